@@ -1,0 +1,45 @@
+"""The benchmark problems in other libraries, set up to answer the same question."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import kalmanjax as kj
+
+
+def first_prediction(problem, method, inputs):
+    """dynamax updates before it predicts, so its prior is our first prediction."""
+    model, u = problem.model(), None if inputs is None else inputs[0]
+    state = kj.predict(model, method, kj.init(model, method, u), u, backend="xla")
+    return np.asarray(state.mean), np.asarray(state.cov)
+
+
+def dynamax_arguments(problem, method, inputs):
+    """Its parameters and inputs. It predicts with the row before's input, so rows hold two."""
+    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM
+
+    if inputs is None:
+        f, h = (lambda x: problem.f(x, None)), (lambda x: problem.h(x, None))
+        pairs = None
+    else:
+        f, h = (lambda x, u: problem.f(x, u[1])), (lambda x, u: problem.h(x, u[0]))
+        pairs = jnp.stack([inputs, np.roll(inputs, -1, axis=0)], axis=1)
+    prior = first_prediction(problem, method, inputs)
+    return ParamsNLGSSM(*prior, f, problem.Q, h, problem.R), pairs
+
+
+def dynamax_cubature(problem, inputs=None):
+    """A function from one run's rows, and changes to the parameters, to dynamax's posterior."""
+    from dynamax.nonlinear_gaussian_ssm import UKFHyperParams, unscented_kalman_filter
+
+    params, pairs = dynamax_arguments(problem, kj.ckf(), inputs)
+    cubature = UKFHyperParams(alpha=1.0, beta=0.0, kappa=0.0)
+    return lambda ys, **changes: unscented_kalman_filter(
+        params._replace(**changes), ys, cubature, pairs
+    )
+
+
+def dynamax_extended(problem, inputs=None):
+    from dynamax.nonlinear_gaussian_ssm import extended_kalman_filter
+
+    params, pairs = dynamax_arguments(problem, kj.ekf(), inputs)
+    return lambda ys: extended_kalman_filter(params, ys, inputs=pairs)

@@ -1,0 +1,66 @@
+"""How everything here is timed and printed."""
+
+import os
+import statistics
+import time
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+
+def use_cores(count=1):
+    """Pins this process and turns on float64. Call it before JAX starts its threads."""
+    if hasattr(os, "sched_setaffinity") and not accelerated():
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+    jax.config.update("jax_enable_x64", True)
+
+
+def accelerated():
+    """Whether to time a GPU, which `python -m benchmarks` finds out in a process of its own."""
+    return os.environ.get("KALMANJAX_BENCH_PLATFORM", "cpu") != "cpu"
+
+
+class Timing(NamedTuple):
+    """Seconds of CPU time, or of wall time on a GPU or if asked for."""
+
+    best: float
+    median: float
+    first: float
+    result: object
+
+
+def measure(call, *args, calls=20, budget=1.5, wall=False):
+    """Times a first call, then up to `calls` more: at least three, and more within the budget."""
+    clock = time.perf_counter if wall or accelerated() else time.process_time
+    times = []
+    while len(times) <= min(3, calls) or (len(times) <= calls and sum(times[1:]) < budget):
+        result = None  # Freed before the clock starts.
+        start = clock()
+        result = jax.block_until_ready(call(*args))
+        times.append(clock() - start)
+    return Timing(min(times[1:]), statistics.median(times[1:]), times[0], result)
+
+
+def require_agreement(label, ours, theirs, tolerance):
+    """Stops the benchmark unless the answers agree, since speed means nothing otherwise."""
+    difference = float(np.max(np.abs(np.asarray(ours) - np.asarray(theirs)) / tolerance))
+    if not difference <= 1:
+        raise SystemExit(f"{label}: the answers differ by {difference:.3g} times the tolerance.")
+
+
+def print_table(title, header, rows):
+    """Prints a Markdown table. Floats get three significant digits."""
+
+    def show(cell):
+        if not isinstance(cell, float):
+            return str(cell)
+        return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}"
+
+    cells = [list(header), *([show(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    print(f"\n{title}\n")
+    for row in cells:
+        padded = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
+        print(f"| {' | '.join(padded)} |", flush=True)

@@ -1,0 +1,176 @@
+"""Turning what users pass into arrays, with errors that name the argument.
+
+Concrete values stay NumPy arrays: they can then be checked even inside `jax.jit`, and keep their
+precision until the working dtype is known. Traced values have only their shapes checked.
+"""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether the values are known now, as opposed to traced by a JAX transformation."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_array(value: Any, name: str) -> Any:
+    """`value` as a real array. Masked entries, `None` and `pandas.NA` become NaN."""
+    if not isinstance(value, jax.Array):
+        value = jnp.asarray(value) if not is_concrete(value) else _as_numpy(value, name)
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise ValueError(
+            f"{name} is complex, but must be real. Pass the real and imaginary parts as separate "
+            "components."
+        )
+    return value
+
+
+def as_float_array(value: Any, name: str) -> Any:
+    """`value` as a float32 or float64 array."""
+    array = as_array(value, name)
+    if array.dtype in (np.float32, np.float64):
+        return array
+    return array.astype(np.float32 if jnp.issubdtype(array.dtype, jnp.floating) else float)
+
+
+def _as_numpy(value: Any, name: str) -> np.ndarray:
+    if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(item) for item in value):
+        value = np.ma.stack(value)
+    try:
+        array = np.asarray(value)
+        if array.dtype == object:
+            missing = np.frompyfunc(lambda x: x is None or type(x).__name__ == "NAType", 1, 1)
+            array = np.where(np.asarray(missing(array), bool), np.nan, array)
+            array = array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must hold numbers, in rows of equal length ({error}). Write NaN for a missing "
+            "measurement, and leave out columns of times or labels."
+        ) from None
+    if array.dtype.kind in "USMm":
+        raise ValueError(
+            f"{name} must hold numbers, but has dtype {array.dtype}. Convert times to seconds, and "
+            "leave out labels."
+        )
+    if np.ma.is_masked(value):
+        return np.where(np.ma.getmaskarray(value), np.nan, array)
+    return array
+
+
+def as_parameter(value: Any, name: str) -> Any:
+    """`value` as a float array with finite entries, copied so that later edits do not reach it."""
+    array = as_float_array(value, name)
+    if not is_concrete(array):
+        return array
+    array = np.array(array)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but got {array}.")
+    return array
+
+
+def as_number(
+    value: Any,
+    name: str,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    at_most: float | None = None,
+) -> Any:
+    """A method's number, or an array of them, within its limits. Infinity is allowed."""
+    array = as_float_array(value, name)
+    if not is_concrete(array):
+        return array
+    array = np.array(array)
+    limits = [
+        (words, limit, holds)
+        for words, limit, holds in [
+            ("above", above, operator.gt),
+            ("at least", at_least, operator.ge),
+            ("at most", at_most, operator.le),
+        ]
+        if limit is not None
+    ]
+    if np.isnan(array).any() or not all(holds(array, limit).all() for _, limit, holds in limits):
+        expected = " and ".join(f"{words} {limit:g}" for words, limit, _ in limits) or "a number"
+        raise ValueError(f"{name} must be {expected}, but got {array}.")
+    return array
+
+
+def as_probability(value: Any, name: str) -> Any:
+    """A number, or an array of them, in [0, 1]."""
+    return as_number(value, f"{name}, a probability,", at_least=0, at_most=1)
+
+
+def as_count(value: Any, name: str, *, at_least: int = 1) -> int:
+    """A whole number that fixes a shape, and so cannot be traced."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be a Python integer, but got {value!r}.") from None
+    if count < at_least:
+        raise ValueError(f"{name} must be at least {at_least}, but got {count}.")
+    return count
+
+
+def as_key(key: Any, name: str = "key") -> jax.Array:
+    """A typed PRNG key, or an array of them, from `jax.random.key` or `jax.random.PRNGKey`."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        return key
+    if dtype == np.uint32 and key.shape[-1:] == (2,):
+        return jax.random.wrap_key_data(key)
+    raise ValueError(f"{name} must be a JAX key such as jax.random.key(0), but got {key!r}.")
+
+
+def as_covariance(value: Any, name: str, size: int | None = None) -> Any:
+    """A matrix from a covariance, a vector of variances, or one variance for all components."""
+    cov = as_parameter(value, name)
+    if size is None:
+        size = cov.shape[0] if cov.ndim else 1
+    if cov.shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"{name} has shape {cov.shape}, but must be a covariance of shape {(size, size)}, a "
+            f"vector of {size} variances, or one variance."
+        )
+    if cov.ndim < 2:
+        xp = np if is_concrete(cov) else jnp
+        cov = xp.where(np.eye(size, dtype=bool), cov.reshape(1, -1), 0)
+    if is_concrete(cov):
+        _check_semidefinite(cov, name)
+    return cov
+
+
+def _check_semidefinite(cov: np.ndarray, name: str) -> None:
+    variances = np.diagonal(cov).astype(float)
+    if (variances < 0).any():
+        raise ValueError(
+            f"{name} must be positive semidefinite, but has a negative variance: {variances}."
+        )
+    # Correlations make the test independent of the units.
+    deviations = np.sqrt(variances)
+    scales = np.outer(deviations, deviations)
+    correlations = np.divide(cov, scales, out=2.0 * np.sign(cov, dtype=float), where=scales > 0)
+    eps = float(np.finfo(cov.dtype).eps)
+    asymmetry = np.abs(correlations - correlations.T)
+    if (asymmetry > max(1e-6, 100 * eps)).any():
+        row, column = np.unravel_index(asymmetry.argmax(), cov.shape)
+        raise ValueError(
+            f"{name} must be symmetric, but entry [{row}, {column}] is {cov[row, column]:g} and "
+            f"entry [{column}, {row}] is {cov[column, row]:g}. If it is a factor L, pass L @ L.T."
+        )
+    smallest = np.linalg.eigvalsh((correlations + correlations.T) / 2).min(initial=0)
+    if smallest < -max(1e-10, 10 * len(cov) * eps):
+        raise ValueError(
+            f"{name} must be positive semidefinite, but is indefinite: its correlation matrix has "
+            f"the eigenvalue {smallest:.3g}."
+        )
+
+
+def check_part(part: Any, kind: type, name: str, example: str) -> None:
+    """Refuses an argument that is not an instance of `kind`, such as a class that was not called."""
+    if not isinstance(part, kind):
+        raise ValueError(f"{name} must be an object such as {example}, but got {part!r}.")

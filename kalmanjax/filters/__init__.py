@@ -1,0 +1,1 @@
+"""Filters, and their parts for fading and for late rows."""

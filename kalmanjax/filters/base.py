@@ -1,0 +1,89 @@
+"""The interface between filters and the driver that runs them."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from kalmanjax.linalg import gram
+from kalmanjax.models.model import Model
+
+
+class Row(NamedTuple):
+    """One row of a recording, as a filter receives it.
+
+    Attributes:
+        y: The measurement, with zeros where it is missing.
+        observed: Which of its components are present.
+        u: The row's input.
+        index: The row's number, from zero.
+        key: Randomness for this row alone, or `None` if the filter needs none.
+
+    Example:
+        >>> kj.Row._fields
+        ('y', 'observed', 'u', 'index', 'key')
+    """
+
+    y: Float[Array, " m"]
+    observed: Bool[Array, " m"]
+    u: Any
+    index: Int[Array, ""]  # type: ignore[assignment]
+    key: PRNGKeyArray | None
+
+
+class Estimate(NamedTuple):
+    """The estimate after one row.
+
+    Attributes:
+        mean: The state's mean.
+        chol: The lower-triangular factor of its covariance, `cov`.
+        log_likelihood: The log density of this row, given the earlier ones.
+        nis: The normalised innovation squared.
+        extras: The method's own figures, by name.
+        status: A `Status`, as an integer.
+
+    Example:
+        >>> float(kj.Estimate(jnp.zeros(1), 2 * jnp.eye(1), 0.0, 0.0, {}).cov[0, 0])
+        4.0
+    """
+
+    mean: Float[Array, " n"]
+    chol: Float[Array, "n n"]
+    log_likelihood: Float[Array, ""]
+    nis: Float[Array, ""]
+    extras: dict[str, Array]
+    status: Int[ArrayLike, ""] = 0
+
+    @property
+    def cov(self) -> Float[Array, "n n"]:
+        """The state's covariance."""
+        return gram(self.chol)
+
+
+class AbstractFilter(eqx.Module):
+    """A method that `filter`, `step` and `monte_carlo` can run.
+
+    The model, the inputs and the method's own numbers all arrive in the working dtype. The carry is
+    any pytree of arrays with a `belief` attribute, the current estimate as a `Belief`.
+
+    Example:
+        >>> isinstance(kj.ckf(), kj.AbstractFilter)
+        True
+    """
+
+    @property
+    def needs_key(self) -> bool:
+        """Whether the filter draws random numbers."""
+        return False
+
+    def check(self, model: Model) -> None:
+        """Raises `ValueError` if the filter has no meaning for this model."""
+
+    @abc.abstractmethod
+    def init(self, model: Model, u: Any, key: PRNGKeyArray | None) -> Any:
+        """The carry before the first row. `u` is an example of an input."""
+
+    @abc.abstractmethod
+    def step(self, model: Model, carry: Any, row: Row) -> tuple[Any, Estimate]:
+        """Predicts, then absorbs the row."""

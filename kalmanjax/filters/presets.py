@@ -1,0 +1,87 @@
+"""Named methods, each a composition of parts."""
+
+from typing import Any
+
+from kalmanjax.filters.gaussian import GaussianFilter
+from kalmanjax.rules.cubature import Cubature
+from kalmanjax.rules.gauss_hermite import GaussHermite
+from kalmanjax.rules.taylor import Taylor
+from kalmanjax.rules.unscented import Unscented
+from kalmanjax.updates.huber import Huber
+
+
+def ekf(*, iterations: int = 1) -> GaussianFilter:
+    """The extended Kalman filter, with Jacobians by autodiff. On a linear model it is exact.
+
+    Args:
+        iterations: More than one gives the iterated filter, which is Gauss-Newton on each row.
+
+    Example:
+        >>> type(kj.ekf().rule).__name__
+        'Taylor'
+    """
+    return GaussianFilter(rule=Taylor(), iterations=iterations)
+
+
+def ukf(
+    alpha: Any = 1.0, beta: Any = 0.0, kappa: Any = None, *, iterations: int = 1
+) -> GaussianFilter:
+    """The unscented Kalman filter.
+
+    Args:
+        alpha: See `Unscented`.
+        beta: See `Unscented`.
+        kappa: See `Unscented`.
+        iterations: More than one gives the iterated posterior-linearisation filter.
+
+    Example:
+        >>> method = kj.ukf(alpha=0.5, beta=2.0, kappa=0.0)
+    """
+    return GaussianFilter(rule=Unscented(alpha, beta, kappa), iterations=iterations)
+
+
+def ckf(degree: int = 3, *, iterations: int = 1) -> GaussianFilter:
+    """The square-root cubature Kalman filter.
+
+    Args:
+        degree: 3 or 5. See `Cubature`.
+        iterations: More than one gives the iterated posterior-linearisation filter.
+
+    Example:
+        >>> kj.ckf(degree=5).rule.degree
+        5
+    """
+    return GaussianFilter(rule=Cubature(degree), iterations=iterations)
+
+
+def ghkf(order: int = 3, *, iterations: int = 1) -> GaussianFilter:
+    """The Gauss-Hermite Kalman filter, for a few states and strong nonlinearity.
+
+    Args:
+        order: The number of points along each axis. See `GaussHermite`.
+        iterations: More than one gives the iterated posterior-linearisation filter.
+
+    Example:
+        >>> method = kj.ghkf(order=5)
+    """
+    return GaussianFilter(rule=GaussHermite(order), iterations=iterations)
+
+
+def hhckf(threshold: Any = 1.345) -> GaussianFilter:
+    """The Huber-based high-degree cubature filter, as published.
+
+    It reweights once, the prior included, and so can follow an outlier. `Huber()`'s defaults do
+    better on every test with outliers.
+
+    Args:
+        threshold: See `Huber`.
+
+    Example:
+        >>> kj.hhckf().update.reweight_prior
+        True
+
+    Reference:
+        Zhang, Wang, Feng and Feng (2016), Acta Physica Sinica 65, 088401.
+    """
+    update = Huber(threshold, iterations=1, reweight_prior=True, consistent=False)
+    return GaussianFilter(rule=Cubature(5), update=update)

@@ -1,0 +1,1 @@
+"""Running a method over a recording, or a row at a time."""

@@ -1,0 +1,121 @@
+"""Filtering whole recordings."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from kalmanjax import lanes
+from kalmanjax.compiling import ZeroPattern, cast, compiled, with_zeros, zero_pattern
+from kalmanjax.filters.base import AbstractFilter, Estimate
+from kalmanjax.inference.driver import State, advance, start
+from kalmanjax.inference.recordings import Recording, as_recording, check_method, fit_to_sensor
+from kalmanjax.linalg import gram
+from kalmanjax.models.inputs import example_row
+from kalmanjax.models.model import Model
+from kalmanjax.status import warn_of_failures
+
+
+class Estimates(NamedTuple):
+    """An estimate for each row of a recording, and for each run along the leading axes.
+
+    Attributes:
+        mean: The state's mean.
+        chol: The lower-triangular factor of its covariance, `cov`.
+        log_likelihood: The log density of all the rows, or a lower bound on it.
+        nis: The normalised innovation squared. If the model is right it is chi-square, with a
+            degree of freedom for each component present.
+        status: A `Status`, as an integer. Zero is `Status.OK`.
+        failed_at: The first bad row, or -1. Estimates from that row on mean nothing.
+        extras: The method's own figures for each row, by name.
+
+    Example:
+        >>> kj.Estimates._fields[:3]
+        ('mean', 'chol', 'log_likelihood')
+    """
+
+    mean: Float[Array, "*runs T n"]
+    chol: Float[Array, "*runs T n n"]
+    log_likelihood: Float[Array, "*runs"]
+    nis: Float[Array, "*runs T"]
+    status: Int[Array, "*runs"]
+    failed_at: Int[Array, "*runs"]
+    extras: dict[str, Array]
+
+    @property
+    def cov(self) -> Float[Array, "*runs T n n"]:
+        """The state's covariance."""
+        return gram(self.chol)
+
+
+def filter(
+    model: Model,
+    method: AbstractFilter,
+    ys: Any,
+    inputs: Any = None,
+    key: PRNGKeyArray | None = None,
+    backend: lanes.Backend = "auto",
+    *,
+    batched_inputs: bool = False,
+) -> Estimates:
+    """Estimates the state at each row from that row and the earlier ones: `p(x_t | y_1..y_t)`.
+
+    Each step predicts, then updates. A run that breaks down gets a `status`, warns, and leaves the
+    other runs alone. Under `jax.jit`, results that are never read cost no time and no memory.
+
+    Args:
+        model: The system.
+        method: A filter, such as `robust()` or `ckf()`.
+        ys: Measurements of shape `(T, m)`, `(T,)` if `m = 1`, or `(..., T, m)` for many runs. NaN
+            or a mask marks a missing component.
+        inputs: Any pytree with a leading axis of length `T`. Row `t` is the `u` of the transition
+            into that step and of its measurement.
+        key: For methods that draw random numbers: one key, or one for each run.
+        backend: `"native"` compiles the loop for the CPU's vector lanes or says why it cannot,
+            `"xla"` uses `jax.lax.scan`, and `"auto"` takes the faster.
+        batched_inputs: Whether `inputs` also has the leading axes of `ys`.
+
+    Example:
+        >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
+        >>> out = kj.filter(model, kj.ckf(), [1.0, np.nan])
+        >>> np.round(out.mean[:, 0].tolist(), 4), np.round(out.cov[:, 0, 0].tolist(), 4)
+        (array([0.6667, 0.6667]), array([0.6667, 1.6667]))
+    """
+    check_method(model, method, key)
+    recording = as_recording(model, ys, inputs, key, batched_inputs)
+    result = _filter(model, zero_pattern(model), method, recording, backend)
+    warn_of_failures(result.status, result.failed_at)
+    return result
+
+
+@compiled
+def _filter(
+    model: Model,
+    zeros: ZeroPattern,
+    method: AbstractFilter,
+    recording: Recording,
+    backend: lanes.Backend,
+) -> Estimates:
+    model, method = cast((model, method), recording.dtype)
+
+    def step(state: State, row: tuple[Array, Any]) -> tuple[State, Estimate]:
+        return advance(with_zeros(model, zeros), method, state, *row)
+
+    def run(ys: Array, inputs: Any, key: PRNGKeyArray | None) -> Estimates:
+        ys = fit_to_sensor(model, ys, inputs)
+        first = start(model, method, example_row(inputs), key)
+        return collect(*lanes.scan(step, first, (ys, inputs), backend=backend))
+
+    return recording.map_runs(run)
+
+
+def collect(last: State, rows: Estimate) -> Estimates:
+    """A run's result, from its last state and its stacked estimates."""
+    return Estimates(
+        rows.mean,
+        rows.chol,
+        last.log_likelihood,
+        rows.nis,
+        last.status,
+        last.failed_at,
+        rows.extras,
+    )

@@ -1,0 +1,140 @@
+"""Filtering a row at a time."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from kalmanjax import checks, lanes
+from kalmanjax.compiling import ZeroPattern, cast, compiled, with_zeros, zero_pattern
+from kalmanjax.filters.base import AbstractFilter, Estimate
+from kalmanjax.inference.driver import State, advance, start
+from kalmanjax.inference.recordings import check_method, check_no_infinity, working_dtype
+from kalmanjax.models.inputs import as_input
+from kalmanjax.models.model import Model
+from kalmanjax.status import warn_of_failures
+
+
+def init(
+    model: Model, method: AbstractFilter, u: Any = None, key: PRNGKeyArray | None = None
+) -> State:
+    """The state before the first row, for `step` and `predict`, in the prior mean's dtype.
+
+    Args:
+        model: The system.
+        method: A filter.
+        u: An example of an input, which sizes the state. Updates that adapt the noise start from
+            the noise at this input, so pass the first row's.
+        key: For methods that draw random numbers.
+
+    Example:
+        >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
+        >>> int(kj.init(model, kj.ekf()).rows)
+        0
+    """
+    check_method(model, method, key)
+    key = None if key is None else checks.as_key(key)
+    return _init(model, method, as_input(u), key, working_dtype(model))
+
+
+def step(
+    model: Model,
+    method: AbstractFilter,
+    state: State,
+    y: Any,
+    u: Any = None,
+    *,
+    backend: lanes.Backend = "auto",
+) -> tuple[State, Estimate]:
+    """Predicts, then absorbs one row. A loop of these equals `filter`.
+
+    Args:
+        model: The system.
+        method: The filter that made `state`.
+        state: From `init`, or from the previous call.
+        y: The row, of shape `(m,)`. NaN marks a missing component.
+        u: The row's input.
+        backend: As in `filter`.
+
+    Example:
+        >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
+        >>> state, estimate = kj.step(model, kj.ekf(), kj.init(model, kj.ekf()), 1.0)
+        >>> round(float(estimate.mean[0]), 4)
+        0.6667
+    """
+    _check_state(state)
+    y = checks.as_float_array(y, "y")
+    if isinstance(y, np.ndarray):
+        check_no_infinity(y, "y")
+    after, estimate = _step(model, zero_pattern(model), method, state, y, as_input(u), backend)
+    warn_of_failures(after.status, after.failed_at)
+    return after, estimate
+
+
+def predict(
+    model: Model,
+    method: AbstractFilter,
+    state: State,
+    u: Any = None,
+    *,
+    backend: lanes.Backend = "auto",
+) -> State:
+    """The state one step ahead, as after a row with every component missing.
+
+    Args:
+        model: The system.
+        method: The filter that made `state`.
+        state: From `init` or `step`.
+        u: The step's input.
+        backend: As in `filter`.
+
+    Example:
+        >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
+        >>> round(float(kj.predict(model, kj.ekf(), kj.init(model, kj.ekf())).cov[0, 0]), 4)
+        2.0
+    """
+    _check_state(state)
+    after, _ = _step(model, zero_pattern(model), method, state, None, as_input(u), backend)
+    warn_of_failures(after.status, after.failed_at)
+    return after
+
+
+def _check_state(state: Any) -> None:
+    checks.check_part(state, State, "state", "kj.init(model, method)")
+
+
+@compiled
+def _init(
+    model: Model, method: AbstractFilter, u: Any, key: PRNGKeyArray | None, dtype: np.dtype
+) -> State:
+    return start(*cast((model, method, u), dtype), key)
+
+
+@compiled
+def _step(
+    model: Model,
+    zeros: ZeroPattern,
+    method: AbstractFilter,
+    state: State,
+    y: Array | None,
+    u: Any,
+    backend: lanes.Backend,
+) -> tuple[State, Estimate]:
+    check_method(model, method, state.key)
+    dtype = state.log_likelihood.dtype
+    model, method, y, u = cast((model, method, y, u), dtype)
+    width = model.at(u).measurement_size
+    row = jnp.full(width, jnp.nan, dtype) if y is None else jnp.atleast_1d(y)
+    if row.shape != (width,):
+        raise ValueError(
+            f"y has shape {row.shape}, but must have shape {(width,)}, like the model's "
+            "measurement. Use kj.filter for many rows, and jax.vmap for many runs."
+        )
+
+    def one_row(state: State, _: None) -> tuple[State, Estimate]:
+        return advance(with_zeros(model, zeros), method, state, row, u)
+
+    state, estimates = lanes.scan(one_row, state, length=1, backend=backend)
+    return state, jax.tree.map(lambda stacked: stacked[0], estimates)

@@ -1,0 +1,119 @@
+"""Checking a recording, and mapping a function over the runs in it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from kalmanjax import checks
+from kalmanjax.compiling import cast
+from kalmanjax.filters.base import AbstractFilter
+from kalmanjax.models.inputs import as_inputs, example_row
+from kalmanjax.models.model import Model
+
+Result = TypeVar("Result")
+
+
+class Recording(NamedTuple):
+    """Checked measurements, with their inputs and key, ready to pass to a compiled function."""
+
+    ys: Float[Array, "*runs T m"]
+    inputs: Any
+    key: PRNGKeyArray | None
+    batched_inputs: bool
+    dtype: np.dtype
+
+    def map_runs(self, run: Callable[[Array, Any, PRNGKeyArray | None], Result]) -> Result:
+        """Stacks `run(ys, inputs, key)` over the runs, in the working dtype, with a key for each."""
+        ys, inputs = cast((self.ys, self.inputs), self.dtype)
+        ys = ys[:, None] if ys.ndim == 1 else ys
+        runs, key = ys.shape[:-2], self.key
+        if key is not None and key.shape != runs:
+            key = jax.random.split(key, math.prod(runs)).reshape(runs)
+        for _ in runs:
+            run = jax.vmap(run, in_axes=(0, 0 if self.batched_inputs else None, 0))
+        return run(ys, inputs, key)
+
+
+def as_recording(
+    model: Model, ys: Any, inputs: Any, key: Any, batched_inputs: bool = False
+) -> Recording:
+    """Converts and checks what a user passed, before anything is compiled."""
+    checks.check_part(model, Model, "model", "kj.Model(...)")
+    has_float_type = hasattr(ys, "dtype") and str(ys.dtype).lower().startswith("float")
+    has_float_type |= hasattr(ys, "dtypes")
+    ys = checks.as_float_array(ys, "ys")
+    if ys.ndim == 0:
+        raise ValueError("ys is one number, but must have shape (T, m). Use kj.step for one row.")
+    if isinstance(ys, np.ndarray) or checks.is_concrete(ys):
+        check_no_infinity(np.asarray(ys), "ys")
+    dtype = working_dtype(model, ys.dtype if has_float_type else None)
+
+    runs, steps = ys.shape[:-2], ys.shape[-2:][0]
+    leading = (*runs, steps) if batched_inputs else (steps,)
+    meaning = f"one row for each row of ys, whose shape {ys.shape} is read as (..., T, m)"
+    if runs and not batched_inputs:
+        meaning += ". If each run has its own inputs, pass batched_inputs=True"
+    inputs = as_inputs(inputs, leading, meaning)
+    if key is not None:
+        key = checks.as_key(key)
+        if key.shape not in ((), runs):
+            raise ValueError(
+                f"key has shape {key.shape}, but must be one key, or one for each run: {runs}."
+            )
+    return Recording(ys, inputs, key, bool(batched_inputs), dtype)
+
+
+def working_dtype(model: Model, data_dtype: Any = None) -> np.dtype:
+    """The wider of the data's dtype and that of the prior's mean, as far as JAX allows."""
+    dtype = model.prior.mean.dtype
+    dtype = dtype if data_dtype is None else np.promote_types(dtype, data_dtype)
+    return jax.dtypes.canonicalize_dtype(dtype)
+
+
+def check_method(model: Model, method: AbstractFilter, key: Any) -> None:
+    """Refuses a method that cannot run on this model, or without a key."""
+    checks.check_part(model, Model, "model", "kj.Model(...)")
+    checks.check_part(method, AbstractFilter, "method", "kj.ckf()")
+    method.check(model)
+    if method.needs_key and key is None:
+        raise ValueError(
+            f"This {type(method).__name__} draws random numbers, so it needs a key. Pass "
+            "key=jax.random.key(0)."
+        )
+
+
+def check_no_infinity(values: np.ndarray, name: str) -> None:
+    """Refuses infinite measurements, naming the first."""
+    infinite = np.isinf(values)
+    if infinite.any():
+        where = ", ".join(str(index) for index in np.argwhere(infinite)[0])
+        raise ValueError(
+            f"{name}[{where}] is infinite. Write NaN for a missing measurement: "
+            f"np.where(np.isinf({name}), np.nan, {name})."
+        )
+
+
+def fit_to_sensor(model: Model, ys: Float[Array, "T _"], inputs: Any) -> Float[Array, "T m"]:
+    """One run's rows, refused unless they are as wide as the model's measurement."""
+    width = model.at(example_row(inputs)).measurement_size
+    steps, columns = ys.shape
+    if columns == width:
+        return ys
+    if steps == 0:
+        return jnp.zeros((0, width), ys.dtype)
+    advice = "Each row is one time step."
+    if steps == width:
+        advice = "It looks transposed: pass ys.T, so that each row is one time step."
+    elif columns == width + 1:
+        advice = "If one column is the time, remove it, and pass the time steps as `inputs`."
+    if width == 1:
+        advice += " Many runs of a single sensor have shape (runs, T, 1)."
+    raise ValueError(
+        f"ys has shape {ys.shape} for each run, but must have shape (T, {width}), as the model's "
+        f"measurement has {width} components. {advice}"
+    )

@@ -1,0 +1,34 @@
+"""Triangular factors of covariances, at any rank.
+
+A factor is lower triangular with a diagonal that is not negative. Where a pivot is zero its whole
+column is zero, which makes the factor unique, and derivatives are those of changes that keep the
+same pivots zero. Small matrices get written-out arithmetic; large ones go to LAPACK or cuSOLVER.
+"""
+
+from kalmanjax.linalg.conditioning import Conditioned, condition_on
+from kalmanjax.linalg.factors import Decomposition, cholesky, decompose, tria
+from kalmanjax.linalg.products import (
+    LARGEST_SMALL,
+    diagonal_matrix,
+    gram,
+    inverse_root,
+    matmul,
+    solve_lower,
+    solve_upper,
+)
+
+__all__ = [
+    "LARGEST_SMALL",
+    "Conditioned",
+    "Decomposition",
+    "cholesky",
+    "condition_on",
+    "decompose",
+    "diagonal_matrix",
+    "gram",
+    "inverse_root",
+    "matmul",
+    "solve_lower",
+    "solve_upper",
+    "tria",
+]

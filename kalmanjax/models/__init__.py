@@ -1,0 +1,1 @@
+"""What is estimated: models, their noise, and simulation."""

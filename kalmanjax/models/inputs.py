@@ -1,0 +1,51 @@
+"""A model's inputs: any pytree with one row for each step."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from kalmanjax import checks
+
+
+def as_input(u: Any, name: str = "u") -> Any:
+    """A pytree of arrays. Lists of numbers are arrays; a data frame is a dict of its columns."""
+
+    def convert(leaf: Any) -> Any:
+        if hasattr(leaf, "columns") or hasattr(leaf, "data_vars"):
+            return {column: checks.as_array(leaf[column], f"{name}[{column!r}]") for column in leaf}
+        return checks.as_array(leaf, name)
+
+    return jax.tree.map(convert, u, is_leaf=_is_list_of_numbers)
+
+
+def as_inputs(inputs: Any, leading: tuple[int, ...], meaning: str) -> Any:
+    """`as_input`, with a check that every array starts with the `leading` axes."""
+    inputs = as_input(inputs, "inputs")
+    for path, leaf in jax.tree.leaves_with_path(inputs):
+        if leaf.shape[: len(leading)] != leading:
+            raise ValueError(
+                f"inputs{jax.tree_util.keystr(path)} has shape {leaf.shape}, but must start with "
+                f"{leading}: {meaning}."
+            )
+    return inputs
+
+
+def example_row(inputs: Any, axes: int = 1) -> Any:
+    """The first row of `inputs`, or ones in its shape if there are no rows."""
+    return jax.tree.map(
+        lambda leaf: (
+            leaf[(0,) * axes] if all(leaf.shape[:axes]) else np.ones(leaf.shape[axes:], leaf.dtype)
+        ),
+        inputs,
+    )
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    return isinstance(value, list) and all(
+        isinstance(item, numbers.Number | np.bool_)
+        or getattr(item, "shape", None) == ()
+        or _is_list_of_numbers(item)
+        for item in value
+    )

@@ -1,0 +1,207 @@
+"""The state-space model."""
+
+import dataclasses
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from kalmanjax import checks
+from kalmanjax.compiling import cast
+from kalmanjax.linalg import matmul
+from kalmanjax.models.distributions import AbstractDistribution, Gaussian
+from kalmanjax.models.functions import as_function, call_explaining
+
+
+class Model(eqx.Module):
+    """A state-space model: `x_t = f(x_{t-1}, u_t) + w_t` and `y_t = h(x_t, u_t) + v_t`.
+
+    It is a pytree, so it passes through `jax.jit`, `jax.vmap` and `jax.grad`. Its functions must be
+    pure and written with `jax.numpy`; they may be Equinox modules or close over traced values.
+
+    Args:
+        prior: The distribution of `x_0`, one transition before the first row.
+        transition: `f(x, u)`, or a matrix. `u` is the row's input, or `None` without inputs.
+        process_noise: `w`: a covariance, a distribution, or a function of `u` that gives either.
+            A covariance may be singular, a vector of variances, or one variance.
+        measurement: `h(x, u)`, or a matrix.
+        measurement_noise: `v`, in the same forms as `process_noise`.
+        delay: The probability that a row is the previous step's measurement, or a function of `u`
+            that gives it. The first row is never late.
+        angles: The indices of the measurement's components that wrap at ±π.
+        state_angles: The same for the state.
+
+    Example:
+        >>> model = kj.Model(
+        ...     prior=kj.Gaussian([1.0, 0.0], 0.1),
+        ...     transition=lambda x, u: x + 0.1 * jnp.array([x[1], -jnp.sin(x[0])]),
+        ...     process_noise=[0.0, 0.01],
+        ...     measurement=lambda x, u: jnp.sin(x[:1]),
+        ...     measurement_noise=0.04,
+        ... )
+        >>> model.size
+        2
+    """
+
+    prior: AbstractDistribution
+    transition: Any
+    process_noise: Any
+    measurement: Any
+    measurement_noise: Any
+    delay: Any
+    angles: tuple[int, ...] = eqx.field(static=True)
+    state_angles: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        prior: AbstractDistribution,
+        transition: Any,
+        process_noise: Any,
+        measurement: Any,
+        measurement_noise: Any,
+        delay: Any = None,
+        angles: Sequence[int] = (),
+        state_angles: Sequence[int] = (),
+    ) -> None:
+        checks.check_part(prior, AbstractDistribution, "prior", "kj.Gaussian(mean, cov)")
+        self.prior = prior
+        self.transition = _as_map(transition, "transition", prior.size, rows=prior.size)
+        self.process_noise = _as_noise(process_noise, "process_noise", prior.size)
+        self.measurement = _as_map(measurement, "measurement", prior.size)
+        rows = None if callable(self.measurement) else len(self.measurement)
+        self.measurement_noise = _as_noise(measurement_noise, "measurement_noise", rows)
+        self.delay = as_function(delay, "delay", ("u",)) if callable(delay) else _as_delay(delay)
+        self.angles = _as_indices(angles, "angles", rows)
+        self.state_angles = _as_indices(state_angles, "state_angles", prior.size)
+
+    @property
+    def size(self) -> int:
+        """The number of components of the state."""
+        return self.prior.size
+
+    def at(self, u: Any = None) -> "Stage":
+        """The model for one row, whose input is `u`, in the dtype of the prior's mean."""
+        dtype = jnp.result_type(self.prior.mean)
+        transition = _bind(self.transition, "transition", u, dtype, self.size)
+        measurement = _bind(self.measurement, "measurement", u, dtype)
+        count = jax.eval_shape(measurement, jax.ShapeDtypeStruct((self.size,), dtype)).shape[0]
+        delay = self.delay
+        if callable(delay):
+            delay = _as_delay(call_explaining(delay, "delay", u, u=u))
+        return Stage(
+            size=self.size,
+            transition=transition,
+            process_noise=_noise_at(self.process_noise, "process_noise", u, self.size, dtype),
+            measurement=measurement,
+            measurement_noise=_noise_at(
+                self.measurement_noise, "measurement_noise", u, count, dtype
+            ),
+            measurement_size=count,
+            delay=cast(delay, dtype),
+            angles=_as_indices(self.angles, "angles", count),
+            state_angles=self.state_angles,
+            dtype=dtype,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """A model at one row: its functions take the state alone, and its noises are distributions.
+
+    `Model.at` makes one, and a method's parts receive it.
+
+    Example:
+        >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, lambda dt: 2 * dt, 1.0, 1.0)
+        >>> float(model.at(0.5).process_noise.cov[0, 0])
+        1.0
+    """
+
+    size: int
+    transition: Callable[[Float[Array, " n"]], Float[Array, " n"]]
+    process_noise: AbstractDistribution
+    measurement: Callable[[Float[Array, " n"]], Float[Array, " m"]]
+    measurement_noise: AbstractDistribution
+    measurement_size: int
+    delay: Float[Array, ""] | None
+    angles: tuple[int, ...]
+    state_angles: tuple[int, ...]
+    dtype: Any
+
+
+def _as_map(value: Any, name: str, size: int, rows: int | None = None) -> Any:
+    if callable(value):
+        return as_function(value, name, ("x", "u"))
+    given = checks.as_parameter(value, name)
+    matrix = given.reshape(1, -1) if given.ndim < 2 else given
+    if matrix.shape != (rows or len(matrix), size) or matrix.size == 0:
+        raise ValueError(
+            f"{name} has shape {given.shape}, but must be a function of (x, u) or a matrix of "
+            f"shape ({rows or 'm'}, {size}), as the prior has {size} components."
+        )
+    return matrix
+
+
+def _bind(
+    function: Any, name: str, u: Any, dtype: Any, size: int | None = None
+) -> Callable[[Array], Array]:
+    if not callable(function):
+        return lambda x: matmul(jnp.asarray(function, dtype), x)
+
+    def of_state(x: Array) -> Array:
+        result = call_explaining(function, name, x, u, u=u)
+        if result is None:
+            raise ValueError(f"{name} returned None, but must return a vector.")
+        result = checks.as_array(result, f"The result of {name}")
+        if result.ndim > 1 or result.size != (size or max(result.size, 1)):
+            expected = f"shape {(size,)}, like the prior's mean" if size else "a vector"
+            raise ValueError(f"{name} returned shape {result.shape}, but must return {expected}.")
+        return jnp.asarray(result, dtype).reshape(-1)
+
+    # A filter calls it at several points, and the user's Python then runs only once.
+    return jax.jit(of_state, inline=True)
+
+
+def _as_noise(noise: Any, name: str, size: int | None) -> Any:
+    if isinstance(noise, AbstractDistribution):
+        if size is not None and noise.size != size:
+            raise ValueError(f"{name} has {noise.size} components, but must have {size}.")
+        return noise
+    if callable(noise):
+        return as_function(noise, name, ("u",))
+    given = checks.as_parameter(noise, name)
+    checks.as_covariance(given, name, size)
+    return given
+
+
+def _noise_at(noise: Any, name: str, u: Any, size: int, dtype: Any) -> AbstractDistribution:
+    if callable(noise):
+        noise, name = call_explaining(noise, name, u, u=u), f"The result of {name}"
+    if not isinstance(noise, AbstractDistribution):
+        noise = Gaussian(np.zeros(size, dtype), checks.as_covariance(noise, name, size))
+    return cast(_as_noise(noise, name, size), dtype)
+
+
+def _as_delay(delay: Any) -> Any:
+    if delay is None:
+        return None
+    delay = checks.as_probability(delay, "delay")
+    if delay.ndim:
+        raise ValueError(
+            f"delay has shape {delay.shape}, but must be one probability. To vary it by row, put "
+            "it in `inputs` and pass a function of u."
+        )
+    return delay
+
+
+def _as_indices(indices: Any, name: str, size: int | None) -> tuple[int, ...]:
+    listed = np.atleast_1d(indices)
+    if listed.size and listed.dtype.kind not in "iu":
+        raise ValueError(f"{name} must list the indices of components, but got {indices!r}.")
+    if size is not None and ((listed < -size) | (listed >= size)).any():
+        raise ValueError(f"{name} is {indices}, but there are only {size} components.")
+    return tuple(operator.index(index) for index in listed)

@@ -1,0 +1,130 @@
+"""Drawing states and measurements from a model."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from kalmanjax import checks, lanes
+from kalmanjax.compiling import ZeroPattern, cast, compiled, with_zeros, zero_pattern
+from kalmanjax.models.angles import wrap
+from kalmanjax.models.inputs import as_inputs, example_row
+from kalmanjax.models.model import Model
+
+
+class Trajectory(NamedTuple):
+    """One run of a system, or several along leading axes.
+
+    Attributes:
+        states: The true state at each row.
+        measurements: What the sensors reported.
+        inputs: The inputs of this run, if it has any.
+        prior_mean: Where the filters start on this run, if not at their model's prior mean.
+
+    Example:
+        >>> kj.Trajectory(states=np.zeros((5, 2)), measurements=np.zeros((5, 1))).inputs is None
+        True
+    """
+
+    states: Float[Array, "*runs T n"]
+    measurements: Float[Array, "*runs T m"]
+    inputs: Any = None
+    prior_mean: Float[Array, "*runs n"] | None = None
+
+
+class Simulation(NamedTuple):
+    """A simulated run between two rows."""
+
+    state: Float[Array, " n"]
+    measurement: Float[Array, " m"]
+    index: UInt32[Array, ""]  # type: ignore[assignment]
+    key: PRNGKeyArray
+
+
+def simulate(
+    model: Model,
+    steps: int,
+    *,
+    key: PRNGKeyArray,
+    inputs: Any = None,
+    runs: int | None = None,
+    backend: lanes.Backend = "auto",
+) -> Trajectory:
+    """Draws `x_0` from the prior, then `steps` states and their measurements.
+
+    With `model.delay`, each row but the first is, with that probability, the measurement of the
+    step before, noise included.
+
+    Args:
+        model: What to draw from.
+        steps: The number of rows.
+        key: The source of all randomness.
+        inputs: Any pytree with a leading axis of length `steps`, shared by all runs.
+        runs: If given, this many independent runs along a leading axis.
+        backend: As in `filter`.
+
+    Example:
+        >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 0.1, 1.0, 1.0)
+        >>> kj.simulate(model, 50, key=jax.random.key(0), runs=3).measurements.shape
+        (3, 50, 1)
+    """
+    checks.check_part(model, Model, "model", "kj.Model(...)")
+    steps = checks.as_count(steps, "steps", at_least=0)
+    runs = None if runs is None else checks.as_count(runs, "runs", at_least=0)
+    inputs = as_inputs(inputs, (steps,), "one row for each step")
+    key = checks.as_key(key)
+    if key.shape:
+        raise ValueError(f"key has shape {key.shape}, but must be one key. Pass `runs` for many.")
+    return _simulate(model, zero_pattern(model), steps, key, inputs, runs, backend)
+
+
+@compiled
+def _simulate(
+    model: Model,
+    zeros: ZeroPattern,
+    steps: int,
+    key: PRNGKeyArray,
+    inputs: Any,
+    runs: int | None,
+    backend: lanes.Backend,
+) -> Trajectory:
+    model, inputs = cast((model, inputs), jnp.result_type(model.prior.mean))
+
+    def run(key: PRNGKeyArray) -> tuple[Array, Array]:
+        def step(simulation: Simulation, u: Any) -> tuple[Simulation, tuple[Array, Array]]:
+            simulation, y = advance_simulation(with_zeros(model, zeros), simulation, u)
+            return simulation, (simulation.state, y)
+
+        start = start_simulation(model, example_row(inputs), key)
+        return lanes.scan(step, start, inputs, length=steps, backend=backend)[1]
+
+    drawn = run(key) if runs is None else jax.vmap(run)(jax.random.split(key, runs))
+    return Trajectory(*drawn, inputs=inputs)
+
+
+def start_simulation(model: Model, u: Any, key: PRNGKeyArray) -> Simulation:
+    """A run at `x_0`. The model and `u`, an example input, must be in the working dtype."""
+    stage = model.at(u)
+    prior_key, key = jax.random.split(key)
+    nothing = jnp.zeros(stage.measurement_size, stage.dtype)
+    return Simulation(model.prior.draw(prior_key), nothing, jnp.zeros((), np.uint32), key)
+
+
+def advance_simulation(
+    model: Model, simulation: Simulation, u: Any
+) -> tuple[Simulation, Float[Array, " m"]]:
+    """The run one step on, and the row that the sensors report."""
+    stage = model.at(u)
+    process_key, sensor_key, delay_key = (
+        jax.random.fold_in(simulation.key, 3 * simulation.index + stream) for stream in range(3)
+    )
+    state = stage.transition(simulation.state) + stage.process_noise.draw(process_key)
+    state = wrap(state, stage.state_angles)
+    fresh = wrap(stage.measurement(state) + stage.measurement_noise.draw(sensor_key), stage.angles)
+    reported = fresh
+    if stage.delay is not None:
+        late = jax.random.uniform(delay_key, (), stage.dtype) < stage.delay
+        reported = jnp.where(late & (simulation.index > 0), simulation.measurement, fresh)
+    return Simulation(state, fresh, simulation.index + 1, simulation.key), reported

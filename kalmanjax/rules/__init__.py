@@ -1,0 +1,1 @@
+"""Rules: how a function of a Gaussian is integrated."""

@@ -1,0 +1,102 @@
+"""Spherical-radial cubature of degree 3 and 5."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from kalmanjax.rules.points import AbstractPointRule, Points, check_point_count
+
+
+class Cubature(AbstractPointRule):
+    """Points on the axes, and for degree 5 also between each two.
+
+    Degree 3 has the `2n` points `±√n e_i`. Degree 5 has `2n² + 1` points, of which those on the
+    axes have negative weights when `n > 4`.
+
+    Args:
+        degree: 3 or 5. Every polynomial up to this degree is integrated exactly.
+
+    Example:
+        >>> method = kj.GaussianFilter(rule=kj.Cubature(degree=5))
+
+    Reference:
+        Zhang, Wang, Feng and Feng (2016), Acta Physica Sinica 65, 088401.
+    """
+
+    degree: int = eqx.field(default=3, static=True)
+
+    def __check_init__(self) -> None:
+        _check_degree(self.degree)
+
+    def check(self, size: int) -> None:
+        if self.degree == 5:
+            check_point_count("Cubature(degree=5)", 2 * size**2 + 1, size)
+
+    def points(self, size: int, dtype: Any, key: PRNGKeyArray | None) -> Points:
+        axes = np.eye(size)
+        if self.degree == 3:
+            return _on_sphere(size, (axes, 1 / (2 * size)))
+        first, second = np.triu_indices(size, 1)
+        between = np.concatenate([axes[first] + axes[second], axes[first] - axes[second]])
+        return _on_sphere(
+            size + 2,
+            (axes, (4 - size) / (2 * (size + 2) ** 2)),
+            (between / np.sqrt(2), 1 / (size + 2) ** 2),
+        )
+
+
+class SimplexCubature(AbstractPointRule):
+    """Points toward the vertices of a regular simplex, and for degree 5 also its edges' midpoints.
+
+    Degree 3 has `2n + 2` points. Degree 5 has `n² + 3n + 3`, with negative weights when `n > 7`.
+
+    Args:
+        degree: 3 or 5. Every polynomial up to this degree is integrated exactly.
+
+    Example:
+        >>> method = kj.GaussianFilter(rule=kj.SimplexCubature())
+
+    Reference:
+        Zhang, Wang, Feng and Feng (2016), Acta Physica Sinica 65, 088401.
+    """
+
+    degree: int = eqx.field(default=3, static=True)
+
+    def __check_init__(self) -> None:
+        _check_degree(self.degree)
+
+    def check(self, size: int) -> None:
+        if self.degree == 5:
+            check_point_count("SimplexCubature(degree=5)", size**2 + 3 * size + 3, size)
+
+    def points(self, size: int, dtype: Any, key: PRNGKeyArray | None) -> Points:
+        remaining = size - np.arange(size)
+        heights = np.sqrt((size + 1) * remaining / (size * (remaining + 1)))
+        vertices = heights * (np.eye(size + 1, size) - np.tri(size + 1, size, -1) / remaining)
+        if self.degree == 3:
+            return _on_sphere(size, (vertices, 1 / (2 * size + 2)))
+        first, second = np.triu_indices(size + 1, 1)
+        # With one state the midpoint is the origin, and its weight is zero.
+        midpoints = (vertices[first] + vertices[second]) * np.sqrt(size / max(2 * size - 2, 1))
+        denominator = (size + 1) ** 2 * (size + 2) ** 2
+        return _on_sphere(
+            size + 2,
+            (vertices, size**2 * (7 - size) / (2 * denominator)),
+            (midpoints, 2 * (size - 1) ** 2 / denominator),
+        )
+
+
+def _on_sphere(squared_radius: float, *groups: tuple[np.ndarray, float]) -> Points:
+    groups = tuple(group for group in groups if group[1] != 0)
+    offsets = np.concatenate([directions for directions, _ in groups]) * np.sqrt(squared_radius)
+    weights = np.concatenate([np.full(len(directions), weight) for directions, weight in groups])
+    return Points(offsets, weights)
+
+
+def _check_degree(degree: Any) -> None:
+    if degree not in (3, 5):
+        raise ValueError(
+            f"degree must be 3 or 5, but got {degree!r}. For a higher one, use kj.GaussHermite."
+        )

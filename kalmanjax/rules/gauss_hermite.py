@@ -1,0 +1,37 @@
+"""Gauss-Hermite quadrature on a product grid."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from kalmanjax import checks
+from kalmanjax.rules.points import AbstractPointRule, Points, check_point_count
+
+
+class GaussHermite(AbstractPointRule):
+    """A grid of `order ** n` points, exact up to degree `2 order - 1`, with positive weights.
+
+    Args:
+        order: The number of points along each axis, from 2 to 100.
+
+    Example:
+        >>> method = kj.GaussianFilter(rule=kj.GaussHermite(order=5))
+    """
+
+    order: int = eqx.field(default=3, static=True)
+
+    def __check_init__(self) -> None:
+        if checks.as_count(self.order, "order", at_least=2) > 100:
+            raise ValueError(f"order must be at most 100, but got {self.order}.")
+
+    def check(self, size: int) -> None:
+        check_point_count(f"GaussHermite(order={self.order})", int(self.order) ** size, size)
+
+    def points(self, size: int, dtype: Any, key: PRNGKeyArray | None) -> Points:
+        self.check(size)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(self.order)
+        # The second half of the grid, in this order, mirrors the first.
+        grid = np.indices((self.order,) * size).reshape(size, -1).T[: self.order**size // 2]
+        return Points(nodes[grid], (weights / weights.sum())[grid].prod(axis=1))

@@ -1,0 +1,25 @@
+"""Linearisation by the Jacobian."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from kalmanjax.hints import assume_finite
+from kalmanjax.linalg import matmul
+from kalmanjax.models.distributions import Belief
+from kalmanjax.rules.base import AbstractRule, Linearisation, Residual, VectorFunction
+
+
+class Taylor(AbstractRule):
+    """The extended Kalman filter's rule: `g(x) ≈ g(m) + J (x - m)`, with `J` by autodiff.
+
+    Example:
+        >>> method = kj.GaussianFilter(rule=kj.Taylor())
+    """
+
+    def linearise(
+        self, function: VectorFunction, belief: Belief, key: PRNGKeyArray | None
+    ) -> Linearisation:
+        jacobian = jax.jacfwd(function)(assume_finite(belief.mean))
+        nothing = jnp.zeros_like(jacobian[:, :0])
+        return Linearisation(nothing.sum(axis=1), matmul(jacobian, belief.chol), Residual(nothing))

@@ -1,0 +1,70 @@
+"""How a run ended."""
+
+import enum
+import warnings
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from kalmanjax.checks import is_concrete
+
+
+class Status(enum.IntEnum):
+    """Why a run broke down. Results hold these as integers, one for each run.
+
+    Example:
+        >>> kj.Status(1).name
+        'NOT_FINITE'
+    """
+
+    OK = 0
+    NOT_FINITE = 1
+    INFINITE_MEASUREMENT = 2
+    IMPOSSIBLE_MEASUREMENT = 3
+    WEIGHTS_VANISHED = 4
+
+    @property
+    def advice(self) -> str:
+        """The likely cause, and what to change."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.OK: "nothing went wrong",
+    Status.NOT_FINITE: (
+        "the estimate is NaN or infinite. Check that the model's functions are finite around it, "
+        "that the inputs are finite, and that each covariance is positive semidefinite"
+    ),
+    Status.INFINITE_MEASUREMENT: "a measurement is infinite. Write NaN for a missing one",
+    Status.IMPOSSIBLE_MEASUREMENT: (
+        "the model gives a measurement no density. Give the sensor more noise, or use a robust "
+        "method such as kj.robust()"
+    ),
+    Status.WEIGHTS_VANISHED: (
+        "every particle's weight vanished. Use more particles, or noise with heavier tails"
+    ),
+}
+
+
+class RunFailedWarning(RuntimeWarning):
+    """A run broke down. Its `status` and `failed_at` say why and where; other runs are intact."""
+
+
+def warn_of_failures(status: Int[Array, "*runs"], failed_at: Int[Array, "*runs"]) -> None:
+    """Warns the caller of a public function about its failed runs, if they are known by now."""
+    if not is_concrete(status):
+        return
+    codes = np.asarray(status)
+    if not codes.any():
+        return
+    first = tuple(int(index) for index in np.argwhere(codes)[0])
+    subject = "The run failed"
+    if codes.ndim:
+        run = first[0] if codes.ndim == 1 else first
+        subject = f"{np.count_nonzero(codes)} of {codes.size} runs failed. Run {run} failed"
+    reason = Status(int(codes[first]))
+    warnings.warn(
+        f"{subject} at row {np.asarray(failed_at)[first]} with {reason.name}: {reason.advice}.",
+        RunFailedWarning,
+        stacklevel=3,
+    )

@@ -1,0 +1,1 @@
+"""Updates: how a row of measurements is absorbed."""

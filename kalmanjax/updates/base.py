@@ -1,0 +1,81 @@
+"""The interface of updates, and the conditioning that they share."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from kalmanjax.models.distributions import Belief
+from kalmanjax.models.model import Stage
+from kalmanjax.updates.innovation import Innovation
+
+
+class Posterior(NamedTuple):
+    """What an update returns.
+
+    Attributes:
+        belief: The estimate after the row.
+        log_likelihood: The row's normalised log density, or a lower bound on one. `None` stands for
+            the Gaussian density under the model's noise.
+        state: What the update carries to the next row, in the structure that its `init` gave.
+        extras: Named arrays to report for each row.
+        whitened: The innovation whitened under the model's noise, if it was computed on the way.
+
+    Example:
+        >>> kj.Posterior(kj.Belief(jnp.zeros(1), jnp.eye(1))).log_likelihood is None
+        True
+    """
+
+    belief: Belief
+    log_likelihood: Float[Array, ""] | None = None
+    state: Any = None
+    extras: dict[str, Array] | None = None
+    whitened: Float[Array, " m"] | None = None
+
+
+class AbstractUpdate(eqx.Module):
+    """How to absorb a row. A subclass needs only `__call__`, and nothing has to be registered.
+
+    Example:
+        >>> class Cauchy(kj.AbstractUpdate):
+        ...     width: float = 3.0
+        ...
+        ...     def __call__(self, prior, innovation, state):
+        ...         weight = 1 / (1 + innovation.nis / self.width**2)
+        ...         return kj.condition(prior, innovation.reweighted(weight))
+        >>> method = kj.GaussianFilter(update=Cauchy())
+    """
+
+    rejects_wild: ClassVar[bool] = True
+    """Whether components over 1e5 predicted standard deviations off arrive as missing."""
+
+    def init(self, stage: Stage) -> Any:
+        """What to carry from row to row, given the model at the first."""
+        return None
+
+    @abc.abstractmethod
+    def __call__(self, prior: Belief, innovation: Innovation, state: Any) -> Posterior:
+        """Absorbs a row into the predicted belief. A row with nothing observed must not move it."""
+
+
+def condition(prior: Belief, innovation: Innovation) -> Posterior:
+    """The Kalman update in square-root form: `m + K e` and `P - K S K'`.
+
+    A density whose noise was chosen after seeing the row is not normalised. So if the innovation
+    was reweighted, the result leaves `log_likelihood` to the model's own noise.
+
+    Args:
+        prior: The predicted belief.
+        innovation: The row, linearised over `prior`.
+
+    Example:
+        >>> class Plain(kj.AbstractUpdate):
+        ...     def __call__(self, prior, innovation, state):
+        ...         return kj.condition(prior, innovation)
+    """
+    result = innovation.conditioned(prior.chol)
+    belief = Belief(prior.mean + result.shift, result.chol)
+    if not innovation.is_nominal:
+        return Posterior(belief)
+    return Posterior(belief, result.log_density(innovation.observed), whitened=result.whitened)

@@ -1,0 +1,22 @@
+"""The plain update."""
+
+from typing import ClassVar
+
+from kalmanjax.models.distributions import Belief
+from kalmanjax.updates.base import AbstractUpdate, Posterior, condition
+from kalmanjax.updates.innovation import Innovation
+
+
+class Kalman(AbstractUpdate):
+    """Trusts every measurement: `m + K e` and `P - K S K'`.
+
+    Its likelihood is the normalised Gaussian density `N(e; 0, S)`.
+
+    Example:
+        >>> method = kj.GaussianFilter(update=kj.Kalman())
+    """
+
+    rejects_wild: ClassVar[bool] = False
+
+    def __call__(self, prior: Belief, innovation: Innovation, state: None) -> Posterior:
+        return condition(prior, innovation)
