@@ -7,6 +7,7 @@ from kalmanjax.filters.presets import ckf, ekf, ghkf, hhckf, ukf
 from kalmanjax.inference.driver import State
 from kalmanjax.inference.filtering import Estimates, filter
 from kalmanjax.inference.online import init, predict, step
+from kalmanjax.inference.precision import PrecisionWarning
 from kalmanjax.models.distributions import AbstractDistribution, Belief, Gaussian
 from kalmanjax.models.mixtures import Independent, Mixture, contaminated
 from kalmanjax.models.model import Model, Stage
@@ -48,6 +49,7 @@ __all__ = [
     "Model",
     "Points",
     "Posterior",
+    "PrecisionWarning",
     "Residual",
     "Row",
     "RunFailedWarning",

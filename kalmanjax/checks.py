@@ -40,6 +40,8 @@ def as_float_array(value: Any, name: str) -> Any:
 def _as_numpy(value: Any, name: str) -> np.ndarray:
     if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(item) for item in value):
         value = np.ma.stack(value)
+    if hasattr(value, "data_vars"):
+        value = value.to_dataarray().transpose(..., "variable")
     try:
         array = np.asarray(value)
         if array.dtype == object:
@@ -56,6 +58,8 @@ def _as_numpy(value: Any, name: str) -> np.ndarray:
             f"{name} must hold numbers, but has dtype {array.dtype}. Convert times to seconds, and "
             "leave out labels."
         )
+    if not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
     if np.ma.is_masked(value):
         return np.where(np.ma.getmaskarray(value), np.nan, array)
     return array
@@ -171,6 +175,6 @@ def _check_semidefinite(cov: np.ndarray, name: str) -> None:
 
 
 def check_part(part: Any, kind: type, name: str, example: str) -> None:
-    """Refuses an argument that is not an instance of `kind`, such as a class that was not called."""
+    """Refuses an argument that is not an instance of `kind`, such as an uncalled class."""
     if not isinstance(part, kind):
         raise ValueError(f"{name} must be an object such as {example}, but got {part!r}.")

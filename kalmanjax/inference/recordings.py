@@ -12,6 +12,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from kalmanjax import checks
 from kalmanjax.compiling import cast
 from kalmanjax.filters.base import AbstractFilter
+from kalmanjax.inference.precision import (
+    warn_of_rounded_inputs,
+    warn_of_rounded_measurements,
+    will_be_rounded,
+)
+from kalmanjax.limits import check_memory
 from kalmanjax.models.inputs import as_inputs, example_row
 from kalmanjax.models.model import Model
 
@@ -28,7 +34,7 @@ class Recording(NamedTuple):
     dtype: np.dtype
 
     def map_runs(self, run: Callable[[Array, Any, PRNGKeyArray | None], Result]) -> Result:
-        """Stacks `run(ys, inputs, key)` over the runs, in the working dtype, with a key for each."""
+        """Stacks `run(ys, inputs, key)` over the runs, in the working dtype, with a key each."""
         ys, inputs = cast((self.ys, self.inputs), self.dtype)
         ys = ys[:, None] if ys.ndim == 1 else ys
         runs, key = ys.shape[:-2], self.key
@@ -49,16 +55,27 @@ def as_recording(
     ys = checks.as_float_array(ys, "ys")
     if ys.ndim == 0:
         raise ValueError("ys is one number, but must have shape (T, m). Use kj.step for one row.")
-    if isinstance(ys, np.ndarray) or checks.is_concrete(ys):
-        check_no_infinity(np.asarray(ys), "ys")
     dtype = working_dtype(model, ys.dtype if has_float_type else None)
-
     runs, steps = ys.shape[:-2], ys.shape[-2:][0]
+    if checks.is_concrete((ys, model)):
+        check_memory(
+            math.prod(runs) * steps * model.size * (model.size + 1) * dtype.itemsize,
+            f"The means and factors of {model.size} states for ys of shape {ys.shape}",
+            "Pass fewer runs at a time, use kj.monte_carlo, or call under jax.jit and return only "
+            "what you need.",
+        )
+    if checks.is_concrete(ys):
+        check_no_infinity(np.asarray(ys), "ys")
+
     leading = (*runs, steps) if batched_inputs else (steps,)
     meaning = f"one row for each row of ys, whose shape {ys.shape} is read as (..., T, m)"
     if runs and not batched_inputs:
         meaning += ". If each run has its own inputs, pass batched_inputs=True"
     inputs = as_inputs(inputs, leading, meaning)
+    warn_of_rounded_inputs(inputs, len(leading) - 1)
+    if will_be_rounded(ys):
+        rows = ys[:, None] if ys.ndim == 1 else ys
+        warn_of_rounded_measurements(model, rows, example_row(inputs, len(leading)))
     if key is not None:
         key = checks.as_key(key)
         if key.shape not in ((), runs):

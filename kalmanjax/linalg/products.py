@@ -61,6 +61,7 @@ def _substitute(matrix: Array, right: Array, *, lower: bool) -> Array:
     dead = pivots == 0
     if size > LARGEST_SMALL:
         matrix = jnp.where(np.eye(size, dtype=bool) & dead[:, None], 1, matrix)
+        block = jnp.where(dead[:, None], 0, block)
         solved = jax.lax.linalg.triangular_solve(matrix, block, left_side=True, lower=lower)
         return jnp.where(dead[:, None], 0, solved).reshape(right.shape)
 

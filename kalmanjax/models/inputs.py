@@ -14,8 +14,8 @@ def as_input(u: Any, name: str = "u") -> Any:
 
     def convert(leaf: Any) -> Any:
         if hasattr(leaf, "columns") or hasattr(leaf, "data_vars"):
-            return {column: checks.as_array(leaf[column], f"{name}[{column!r}]") for column in leaf}
-        return checks.as_array(leaf, name)
+            return {column: _as_leaf(leaf[column], f"{name}[{column!r}]") for column in leaf}
+        return _as_leaf(leaf, name)
 
     return jax.tree.map(convert, u, is_leaf=_is_list_of_numbers)
 
@@ -40,6 +40,20 @@ def example_row(inputs: Any, axes: int = 1) -> Any:
         ),
         inputs,
     )
+
+
+def _as_leaf(value: Any, name: str) -> Any:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return value
+    array = checks.as_array(value, name)
+    if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
+        held = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+        if (held != array).any():
+            raise ValueError(
+                f"{name} holds integers up to {np.abs(array).max()}, too large for JAX's 32-bit "
+                "mode. Call jax.config.update('jax_enable_x64', True) first, or pass differences."
+            )
+    return array
 
 
 def _is_list_of_numbers(value: Any) -> bool:

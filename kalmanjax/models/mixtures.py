@@ -123,7 +123,7 @@ class Independent(AbstractDistribution):
 
 
 def contaminated(cov: Any, probability: Any, inflation: Any) -> Mixture:
-    """Gaussian noise with outliers: `(1 - probability) N(0, cov) + probability N(0, inflation cov)`.
+    """Noise with outliers: `(1 - probability) N(0, cov) + probability N(0, inflation cov)`.
 
     A Gaussian filter reads the covariance of the whole mixture. To filter with the nominal `cov`
     instead, use this in the model that is simulated and `cov` in the one that is filtered.

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from kalmanjax import checks, lanes
 from kalmanjax.compiling import ZeroPattern, cast, compiled, with_zeros, zero_pattern
+from kalmanjax.limits import check_memory
 from kalmanjax.models.angles import wrap
 from kalmanjax.models.inputs import as_inputs, example_row
 from kalmanjax.models.model import Model
@@ -77,6 +78,11 @@ def simulate(
     key = checks.as_key(key)
     if key.shape:
         raise ValueError(f"key has shape {key.shape}, but must be one key. Pass `runs` for many.")
+    check_memory(
+        (runs or 1) * steps * (model.size + 1) * jnp.result_type(model.prior.mean).itemsize,
+        f"{runs or 1:,} runs of {steps:,} steps",
+        "Simulate fewer at a time, or use kj.monte_carlo, which keeps none.",
+    )
     return _simulate(model, zero_pattern(model), steps, key, inputs, runs, backend)
 
 
