@@ -2,8 +2,10 @@
 
 from kalmanjax.filters.base import AbstractFilter, Estimate, Row
 from kalmanjax.filters.gaussian import GaussianFilter
+from kalmanjax.filters.particle import ParticleFilter
 from kalmanjax.filters.parts import IgnoreDelay
-from kalmanjax.filters.presets import ckf, ekf, ghkf, hhckf, ukf
+from kalmanjax.filters.presets import ckf, ekf, ghkf, hhckf, robust, ukf
+from kalmanjax.filters.resampling import resample
 from kalmanjax.inference.driver import State
 from kalmanjax.inference.filtering import Estimates, filter
 from kalmanjax.inference.online import init, predict, step
@@ -11,7 +13,16 @@ from kalmanjax.inference.precision import PrecisionWarning
 from kalmanjax.models.distributions import AbstractDistribution, Belief, Gaussian
 from kalmanjax.models.mixtures import Independent, Mixture, contaminated
 from kalmanjax.models.model import Model, Stage
+from kalmanjax.models.motion import (
+    AbstractMotion,
+    ConstantAcceleration,
+    ConstantVelocity,
+    CoordinatedTurn,
+    Singer,
+)
+from kalmanjax.models.sensors import AbstractSensor, Bearing, Pseudorange, Range, RangeBearing
 from kalmanjax.models.simulation import Trajectory, simulate
+from kalmanjax.models.student_t import StudentT
 from kalmanjax.rules.base import AbstractRule, Linearisation, Residual
 from kalmanjax.rules.cubature import Cubature, SimplexCubature
 from kalmanjax.rules.gauss_hermite import GaussHermite
@@ -23,16 +34,23 @@ from kalmanjax.updates.base import AbstractUpdate, Posterior, condition
 from kalmanjax.updates.huber import Huber
 from kalmanjax.updates.innovation import Innovation
 from kalmanjax.updates.kalman import Kalman
+from kalmanjax.updates.scale_mixture import ScaleMixture
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AbstractDistribution",
     "AbstractFilter",
+    "AbstractMotion",
     "AbstractPointRule",
     "AbstractRule",
+    "AbstractSensor",
     "AbstractUpdate",
+    "Bearing",
     "Belief",
+    "ConstantAcceleration",
+    "ConstantVelocity",
+    "CoordinatedTurn",
     "Cubature",
     "Estimate",
     "Estimates",
@@ -47,16 +65,23 @@ __all__ = [
     "Linearisation",
     "Mixture",
     "Model",
+    "ParticleFilter",
     "Points",
     "Posterior",
     "PrecisionWarning",
+    "Pseudorange",
+    "Range",
+    "RangeBearing",
     "Residual",
     "Row",
     "RunFailedWarning",
+    "ScaleMixture",
     "SimplexCubature",
+    "Singer",
     "Stage",
     "State",
     "Status",
+    "StudentT",
     "Taylor",
     "Trajectory",
     "Unscented",
@@ -69,6 +94,8 @@ __all__ = [
     "hhckf",
     "init",
     "predict",
+    "resample",
+    "robust",
     "simulate",
     "step",
     "ukf",

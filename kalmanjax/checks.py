@@ -104,6 +104,14 @@ def as_number(
     return array
 
 
+def as_scalar(value: Any, name: str, **limits: float) -> Any:
+    """`as_number`, for exactly one number."""
+    number = as_number(value, name, **limits)
+    if number.ndim:
+        raise ValueError(f"{name} has shape {number.shape}, but must be one number.")
+    return number
+
+
 def as_probability(value: Any, name: str) -> Any:
     """A number, or an array of them, in [0, 1]."""
     return as_number(value, f"{name}, a probability,", at_least=0, at_most=1)
@@ -118,6 +126,16 @@ def as_count(value: Any, name: str, *, at_least: int = 1) -> int:
     if count < at_least:
         raise ValueError(f"{name} must be at least {at_least}, but got {count}.")
     return count
+
+
+def as_indices(indices: Any, name: str, size: int | None) -> tuple[int, ...]:
+    """Indices into a vector, checked against its size if that is known."""
+    listed = np.atleast_1d(indices)
+    if listed.size and listed.dtype.kind not in "iu":
+        raise ValueError(f"{name} must list the indices of components, but got {indices!r}.")
+    if size is not None and ((listed < -size) | (listed >= size)).any():
+        raise ValueError(f"{name} is {indices}, but there are only {size} components.")
+    return tuple(operator.index(index) for index in listed)
 
 
 def as_key(key: Any, name: str = "key") -> jax.Array:

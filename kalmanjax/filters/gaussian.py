@@ -154,7 +154,8 @@ class GaussianFilter(AbstractFilter):
 
         extras.update(posterior.extras or {}, whitened_innovation=whitened)
         if prediction.motion.residual.signed is not None or innovation.residual.signed is not None:
-            dropped = jnp.array([prediction.dropped, innovation.unexplained.dropped])
+            by_update = extras.get("dropped_terms", False)
+            dropped = jnp.array([prediction.dropped, innovation.unexplained.dropped, by_update])
             extras["dropped_terms"] = jnp.sum(dropped, dtype=np.int32)
         belief = Belief(wrap(posterior.belief.mean, stage.state_angles), posterior.belief.chol)
         estimate = Estimate(belief.mean, belief.chol, log_likelihood, jnp.sum(whitened**2), extras)

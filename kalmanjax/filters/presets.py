@@ -8,6 +8,23 @@ from kalmanjax.rules.gauss_hermite import GaussHermite
 from kalmanjax.rules.taylor import Taylor
 from kalmanjax.rules.unscented import Unscented
 from kalmanjax.updates.huber import Huber
+from kalmanjax.updates.scale_mixture import ScaleMixture
+
+
+def robust(*, skew: Any = None, iterations: int = 1) -> GaussianFilter:
+    """The filter to try first: cubature, with heavy-tailed noise in each sensor separately.
+
+    Args:
+        skew: See `ScaleMixture`.
+        iterations: How many times to linearise the measurement. See `GaussianFilter`.
+
+    Example:
+        >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 0.1, 1.0, 1.0)
+        >>> out = kj.filter(model, kj.robust(), [0.5, 8.0, 0.7])
+        >>> np.round(out.extras["outlier_probability"][:, 0].tolist(), 2)
+        array([0.46, 1.  , 0.46])
+    """
+    return GaussianFilter(update=ScaleMixture(per_sensor=True, skew=skew), iterations=iterations)
 
 
 def ekf(*, iterations: int = 1) -> GaussianFilter:

@@ -44,10 +44,27 @@ def condition_on(
     return _one_at_a_time(chol, slope, noise, observation)
 
 
+def absorb_scalar(
+    rows: Float[Array, "r k"], row: Float[Array, " k"], noise: Array, weight: Array | float = 1.0
+) -> tuple[Float[Array, "r k"], Float[Array, " r"], Float[Array, ""], Float[Array, ""]]:
+    """Carlson's update of a factor: it subtracts no variances, so a sharp sensor loses no digits.
+
+    With `c = rows row` and `s = noise + weight |row|²`, it returns a factor of
+    `rows rows' - weight c c' / s` that keeps trailing zeros, then `c`, `s` and `1 / sqrt(s)`. A
+    negative weight makes the covariance grow.
+    """
+    totals = _tail_sums(jnp.append(weight * row**2, noise))
+    roots = inverse_root(totals)
+    both_roots = roots[:-1] * roots[1:]
+    kept = assume_finite(jnp.where(totals[:-1] == 0, 1, totals[1:] * both_roots))
+    covariances = _tail_sums(jnp.pad(rows * row[None, :], ((0, 0), (0, 1))))
+    rows = rows * kept[None, :] - covariances[:, 1:] * (weight * row * both_roots)[None, :]
+    return rows, covariances[:, 0], totals[0], roots[0]
+
+
 def _one_at_a_time(
     chol: Array, slope: Array, noise: Decomposition, observation: Array
 ) -> Conditioned:
-    """Carlson's update: it subtracts no variances, so a sharp sensor loses no digits."""
     count, size = slope.shape
 
     def absorb(carry: tuple[Array, Array], step: tuple) -> tuple[tuple, tuple]:
@@ -56,15 +73,10 @@ def _one_at_a_time(
         row, surprise = rows[index], rest[index]
         rows, rest = rows - multipliers[:, None] * row[None, :], rest - multipliers * surprise
 
-        totals = _tail_sums(jnp.append(row**2, noise_variance))
-        roots = inverse_root(totals)
-        both_roots = roots[:-1] * roots[1:]
-        kept = assume_finite(jnp.where(totals[:-1] == 0, 1, totals[1:] * both_roots))
-        covariances = _tail_sums(jnp.pad(rows * row[None, :], ((0, 0), (0, 1))))
-        rows = rows * kept[None, :] - covariances[:, 1:] * (row * both_roots)[None, :]
-        whitened = surprise * roots[0]
-        rest = rest - covariances[:, 0] * (whitened * roots[0])
-        return (rows, rest), (_or_impossible(whitened, surprise, totals[0]), totals[0])
+        rows, covariances, variance, root = absorb_scalar(rows, row, noise_variance)
+        whitened = surprise * root
+        rest = rest - covariances * (whitened * root)
+        return (rows, rest), (_or_impossible(whitened, surprise, variance), variance)
 
     start = jnp.concatenate([slope, jnp.tril(chol)]), jnp.pad(observation, (0, size))
     multipliers = assume_finite(jnp.pad(noise.multipliers.T, ((0, 0), (0, size))))

@@ -1,0 +1,273 @@
+"""The moment-matched update under noise that is a finite mixture of scales."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from kalmanjax import checks
+from kalmanjax.hints import assume_finite, written_out_scan
+from kalmanjax.linalg import tria
+from kalmanjax.linalg.conditioning import absorb_scalar
+from kalmanjax.models.distributions import Belief
+from kalmanjax.models.gig import GIG, as_gig
+from kalmanjax.updates.base import AbstractUpdate, Posterior
+from kalmanjax.updates.innovation import Innovation
+from kalmanjax.updates.sensors import Sensors, as_skew, observed_skew
+
+_LOG_SCALES = np.arange(-3.0, 15.0)
+_NEVER = -1e30
+"""The log of probability zero. Unlike an infinity, it can be subtracted from itself."""
+
+
+class Components(NamedTuple):
+    """What multiplies the noise's covariance, and the prediction's. The first is nominal."""
+
+    log_weights: Float[Array, " k"]
+    noise_scales: Float[Array, " k"]
+    prior_scales: Float[Array, " k"] | None = None
+
+    @property
+    def skew_scales(self) -> Float[Array, " k"]:
+        """What multiplies the skew."""
+        return jnp.pad(self.noise_scales[1:], (1, 0))
+
+
+class HeavyTails(NamedTuple):
+    """The nominal noise, or a scale from a grid that follows a continuous distribution."""
+
+    nominal: Float[Array, ""]
+    scale: GIG
+
+    def components(self) -> Components:
+        dtype = self.nominal.dtype
+        grid = jax.nn.log_softmax(self.scale.log_kernel(jnp.asarray(_LOG_SCALES, dtype)))
+        log_weights = jnp.append(_log(self.nominal), _log(1 - self.nominal) + grid)
+        return Components(log_weights, jnp.asarray(np.exp(np.r_[0, _LOG_SCALES]), dtype))
+
+
+class OutliersAndManoeuvres(NamedTuple):
+    """The nominal row, one with inflated noise, or one with an inflated prediction."""
+
+    outlier: Float[Array, ""]
+    manoeuvre: Float[Array, ""]
+    inflation: Float[Array, ""]
+
+    def components(self) -> Components:
+        weights = jnp.stack([1 - self.outlier - self.manoeuvre, self.outlier, self.manoeuvre])
+        noise, prior = (jnp.where(np.arange(3) == index, self.inflation, 1) for index in (1, 2))
+        return Components(_log(weights), noise, prior)
+
+
+class ScaleMixture(AbstractUpdate):
+    """Averages the Kalman updates under many sizes of noise, by how well each explains the row.
+
+    The noise is `N(0, R)` with probability `nominal`, and otherwise `N(τ skew, τ R)`, where `τ` is
+    one of `e⁻³, e⁻², ..., e¹⁴`. The result has the mean and covariance of the posterior mixture, so
+    a doubtful row can widen the estimate. Nothing is iterated.
+
+    Its likelihood is the mixture's normalised density; per sensor, the product of each component's
+    given the earlier ones. `extras["outlier_probability"]` is the posterior probability that the
+    noise was not the nominal one, for the row or for each sensor. Without evidence it is
+    `1 - nominal`.
+
+    Args:
+        nominal: The prior probability of the nominal noise.
+        variant: How `τ` is distributed: a name or `(delta, omega, eta)`, as for `Hyperbolic`. The
+            default is Student's t with two degrees of freedom.
+        per_sensor: Whether each component draws its own `τ`, for sensors that fail separately. They
+            are absorbed in order, each decorrelated from the earlier ones. It is also much faster.
+        skew: Which way outliers lean, in the measurement's units: a number or a vector.
+
+    Example:
+        >>> method = kj.GaussianFilter(update=kj.ScaleMixture(per_sensor=True, skew=0.01))
+
+    Reference:
+        The noise is that of Wang, Yang, Ma and Dai (2023), Acta Automatica Sinica 49(2), on a grid.
+    """
+
+    mixture: HeavyTails | OutliersAndManoeuvres
+    skew: Float[Array, "*m"] | None
+    per_sensor: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        nominal: Any = 0.5,
+        variant: Any = (-1.0, 1.0, 0.0),
+        *,
+        per_sensor: bool = False,
+        skew: Any = None,
+    ) -> None:
+        self.mixture = HeavyTails(
+            checks.as_scalar(nominal, "ScaleMixture's nominal", at_least=0, at_most=1),
+            as_gig(variant, "ScaleMixture's variant"),
+        )
+        self.skew = as_skew(skew, "ScaleMixture's skew")
+        self.per_sensor = bool(per_sensor)
+
+    @classmethod
+    def outliers_and_manoeuvres(
+        cls, outlier: Any = 0.05, manoeuvre: Any = 0.01, inflation: Any = 50.0
+    ) -> "ScaleMixture":
+        """Three explanations of a whole row: nominal, an outlier, or a manoeuvre of the target.
+
+        The last lets the filter recover a track that it would otherwise reject for good. `extras`
+        also has `"manoeuvre_probability"`.
+
+        Args:
+            outlier: The probability that the noise's covariance is inflated.
+            manoeuvre: The probability that the prediction's covariance is.
+            inflation: By what factor.
+
+        Example:
+            >>> update = kj.ScaleMixture.outliers_and_manoeuvres(outlier=0.1)
+        """
+        mixture = OutliersAndManoeuvres(
+            checks.as_scalar(outlier, "outlier, a probability,", at_least=0, at_most=1),
+            checks.as_scalar(manoeuvre, "manoeuvre, a probability,", at_least=0, at_most=1),
+            checks.as_scalar(inflation, "inflation", above=0),
+        )
+        if checks.is_concrete(mixture[:2]) and mixture.outlier + mixture.manoeuvre > 1:
+            raise ValueError(
+                f"outlier and manoeuvre must sum to at most 1, but got {outlier} and {manoeuvre}."
+            )
+        return eqx.tree_at(lambda update: update.mixture, cls(), mixture)
+
+    def __call__(self, prior: Belief, innovation: Innovation, state: None) -> Posterior:
+        skew = None if self.skew is None else observed_skew(self.skew, innovation)
+        absorb = _sensor_by_sensor if self.per_sensor else _jointly
+        return absorb(self.mixture.components(), prior, innovation, skew)
+
+
+def _jointly(
+    components: Components, prior: Belief, innovation: Innovation, skew: Array | None
+) -> Posterior:
+    anything = innovation.observed.any()
+
+    def merge(merged: tuple, component: tuple[Components, Array]) -> tuple[tuple, Array]:
+        (total, shift, chol), ((log_weight, noise_scale, prior_scale), lean) = merged, component
+        width = 1.0 if prior_scale is None else assume_finite(jnp.sqrt(prior_scale))
+        result = dataclasses.replace(
+            innovation,
+            value=innovation.value if skew is None else innovation.value - lean * skew,
+            slope=innovation.slope * width,
+            residual=innovation.residual.mapped(lambda columns: columns * width),
+            noise=innovation.noise * assume_finite(jnp.sqrt(noise_scale)),
+        ).conditioned(prior.chol * width)
+        score = jnp.maximum(log_weight + result.log_density(innovation.observed), _NEVER)
+        both = jnp.logaddexp(total, score)
+        old, new = assume_finite(jnp.exp(0.5 * (jnp.stack([total, score]) - both)))
+        apart = result.shift - shift
+        chol = tria(old * jnp.tril(chol), new * result.chol, (old * new * apart)[:, None])
+        return (both, shift + new**2 * apart, chol), score
+
+    nothing = jnp.full((), _NEVER, prior.mean.dtype), jnp.zeros_like(prior.mean), prior.chol
+    steps = components, components.skew_scales
+    (total, shift, chol), scores = jax.lax.scan(merge, nothing, steps)
+    shares = jnp.exp(scores - total)
+    extras = {"outlier_probability": jnp.sum(shares[1:])}
+    if components.prior_scales is not None:
+        extras = {"outlier_probability": shares[1], "manoeuvre_probability": shares[2]}
+    belief = Belief(prior.mean + shift, jnp.where(anything, jnp.tril(chol), prior.chol))
+    log_likelihood = jnp.where(anything, jnp.where(total <= _NEVER, -jnp.inf, total), 0)
+    return Posterior(belief, log_likelihood, extras=extras)
+
+
+def _sensor_by_sensor(
+    components: Components, prior: Belief, innovation: Innovation, skew: Array | None
+) -> Posterior:
+    """Updates the joint Gaussian of `(h(x), x)`: the sensors share the linearisation's error."""
+    count, size = innovation.slope.shape
+    sensors = Sensors.of(innovation)
+    # The noise that every component has joins the residual, which may be singular or negative.
+    possible = components.log_weights > _NEVER
+    smallest = jnp.min(jnp.where(possible, components.noise_scales, jnp.inf))
+    shared = assume_finite(0.99 * jax.lax.stop_gradient(smallest))
+    common = innovation.residual.plus(
+        assume_finite(jnp.sqrt(shared)) * innovation.noise, innovation.placeholders
+    )
+    own_scales = jnp.where(possible, components.noise_scales - shared, 1)
+
+    def absorb(carry: tuple[Array, Array], step: tuple) -> tuple[tuple, tuple]:
+        rows, rest = assume_finite(carry[0]), assume_finite(carry[1])
+        index, observed, noise_variance, lean = step
+        row, surprise = rows[index], rest[index]
+        spread = jnp.sum(row**2)
+        certain = spread + noise_variance == 0
+        counted = observed & ~certain
+        match = _match_moments(
+            components._replace(noise_scales=own_scales),
+            jnp.where(certain, 1, spread),
+            noise_variance,
+            surprise,
+            None if lean is None else lean * components.skew_scales,
+        )
+        kept, precision = jnp.where(counted, match.kept, 1), jnp.where(counted, match.precision, 0)
+        rows, covariances, _, _ = absorb_scalar(rows, row, kept, assume_finite(precision))
+        rest = rest - covariances * assume_finite(match.pull)
+        unscored = jnp.where(certain & (surprise != 0), -jnp.inf, jnp.zeros_like(spread))
+        return (rows, rest), (jnp.where(counted, match.log_density, unscored), match.outlier)
+
+    sensed = sensors.separate(jnp.concatenate([innovation.slope, common.chol], axis=1))
+    rows = jnp.concatenate([sensed, jnp.pad(prior.chol, ((0, 0), (0, count)))])
+    rest = jnp.pad(sensors.separate(innovation.value), (0, size))
+    leans = None if skew is None else sensors.separate(skew)
+    steps = np.arange(count, dtype=np.uint32), innovation.observed, sensors.variances, leans
+    (rows, rest), (log_densities, outliers) = written_out_scan(absorb, (rows, rest), steps)
+    outliers = jnp.where(innovation.observed, outliers, 1 - jnp.exp(components.log_weights[0]))
+    extras = {"outlier_probability": outliers}
+    if innovation.residual.signed is not None:
+        extras["dropped_terms"] = common.dropped & ~jnp.asarray(innovation.unexplained.dropped)
+    belief = Belief(prior.mean - rest[count:], rows[count:, :size])
+    return Posterior(belief, jnp.sum(log_densities), extras=extras)
+
+
+class _Match(NamedTuple):
+    """What one sensor does to anything that has the covariance `c` with it.
+
+    The mean gains `c pull` and the covariance loses `c c' precision`, which may be negative. Of the
+    sensor's own variance the share `kept` remains.
+    """
+
+    pull: Array
+    precision: Array
+    kept: Array
+    log_density: Array
+    outlier: Array
+
+
+def _match_moments(
+    components: Components, spread: Array, noise: Array, surprise: Array, offsets: Array | None
+) -> _Match:
+    """The library's hottest code: a component costs one exponential and one inverse root."""
+    scales = components.noise_scales
+    roots = jax.lax.rsqrt(spread + scales * noise)
+    precisions = roots * roots
+    errors = surprise if offsets is None else surprise - offsets
+    exponents = components.log_weights - (0.5 * errors**2) * precisions
+    peak = jax.lax.stop_gradient(jnp.max(exponents))
+    weights = jnp.exp(exponents - peak) * roots
+    outliers = jnp.sum(weights[1:])
+    total = weights[0] + outliers
+    share = 1 / total
+
+    weighted = weights * precisions
+    precision = jnp.sum(weighted) * share
+    pull = surprise * precision if offsets is None else jnp.sum(weighted * errors) * share
+    # Each pull less the nominal one, without subtracting them: under a vague prior they all agree.
+    gaps = (scales - scales[0]) * (surprise * precisions[0] * noise)
+    gaps = gaps if offsets is None else gaps + offsets
+    deviations = gaps * precisions - jnp.sum(weighted * gaps) * share
+    disagreement = jnp.sum(weights * deviations**2) * share
+    kept = jnp.sum(weighted * scales) * share * noise + spread * disagreement
+    log_density = peak + jnp.log(total * float((2 * np.pi) ** -0.5))
+    return _Match(pull, precision - disagreement, kept, log_density, outliers * share)
+
+
+def _log(probability: Array) -> Array:
+    never = probability <= 0
+    return jnp.where(never, _NEVER, jnp.log(jnp.where(never, 1, probability)))
