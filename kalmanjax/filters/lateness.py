@@ -1,0 +1,30 @@
+"""What every treatment of late rows needs: the chance of one, and the model of the row before."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from kalmanjax.filters.base import Row
+from kalmanjax.models.model import Stage
+
+
+def late_probability(stage: Stage, row: Row) -> Float[Array, ""]:
+    """The chance that this row is late. The first never is."""
+    assert stage.delay is not None
+    return jnp.where(row.index == 0, 0, stage.delay)
+
+
+def previous_input(carried: Any, row: Row) -> Any:
+    """The input of the row before, or at the first row its own."""
+    old, new = (
+        jax.tree.map(lambda leaf: f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}", u)
+        for u in (carried, row.u)
+    )
+    if old != new:
+        raise ValueError(
+            f"u is {new}, but the state was made for {old}. With a delay the state keeps the "
+            "previous input, so give kj.init an example u of the same shape and type."
+        )
+    return jax.tree.map(lambda old, new: jnp.where(row.index == 0, new, old), carried, row.u)
