@@ -13,7 +13,7 @@ def first_prediction(problem, method, inputs):
     return np.asarray(state.mean), np.asarray(state.cov)
 
 
-def dynamax_arguments(problem, method, inputs):
+def dynamax_arguments(problem, method, inputs, prior=None):
     """Its parameters and inputs. It predicts with the row before's input, so rows hold two."""
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM
 
@@ -23,15 +23,15 @@ def dynamax_arguments(problem, method, inputs):
     else:
         f, h = (lambda x, u: problem.f(x, u[1])), (lambda x, u: problem.h(x, u[0]))
         pairs = jnp.stack([inputs, np.roll(inputs, -1, axis=0)], axis=1)
-    prior = first_prediction(problem, method, inputs)
+    prior = prior or first_prediction(problem, method, inputs)
     return ParamsNLGSSM(*prior, f, problem.Q, h, problem.R), pairs
 
 
-def dynamax_cubature(problem, inputs=None):
+def dynamax_cubature(problem, inputs=None, prior=None):
     """A function from one run's rows, and changes to the parameters, to dynamax's posterior."""
     from dynamax.nonlinear_gaussian_ssm import UKFHyperParams, unscented_kalman_filter
 
-    params, pairs = dynamax_arguments(problem, kj.ckf(), inputs)
+    params, pairs = dynamax_arguments(problem, kj.ckf(), inputs, prior)
     cubature = UKFHyperParams(alpha=1.0, beta=0.0, kappa=0.0)
     return lambda ys, **changes: unscented_kalman_filter(
         params._replace(**changes), ys, cubature, pairs
@@ -43,3 +43,35 @@ def dynamax_extended(problem, inputs=None):
 
     params, pairs = dynamax_arguments(problem, kj.ekf(), inputs)
     return lambda ys: extended_kalman_filter(params, ys, inputs=pairs)
+
+
+def cuthbert_extended(problem):
+    """A function from one run's rows to the means of cuthbert's square-root extended filter."""
+    import cuthbert
+    from cuthbert.gaussian import moments
+
+    process, sensor, prior = (np.linalg.cholesky(cov) for cov in (problem.Q, problem.R, problem.P0))
+    extended = moments.build_filter(
+        problem.m0,
+        prior,
+        lambda state, y: (lambda x: (problem.f(x, None), jnp.asarray(process)), state.mean),
+        lambda state, y: (lambda x: (problem.h(x, None), jnp.asarray(sensor)), state.mean, y),
+    )
+    return lambda ys: cuthbert.filter(extended, ys, extended.init_prepare()).mean[1:]
+
+
+def filterpy_cubature(problem, ys):
+    """The means of FilterPy's unscented filter, with the settings that make it cubature."""
+    from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
+
+    size = len(problem.m0)
+    points = MerweScaledSigmaPoints(size, alpha=1.0, beta=0.0, kappa=0.0)
+    f, h = (lambda x, dt: problem.f(x, None, np)), (lambda x: problem.h(x, None, np))
+    tracker = UnscentedKalmanFilter(size, len(problem.R), 1.0, h, f, points)
+    tracker.x, tracker.P, tracker.Q, tracker.R = problem.m0, problem.P0, problem.Q, problem.R
+    means = []
+    for y in ys:
+        tracker.predict()
+        tracker.update(y)
+        means.append(tracker.x)
+    return np.array(means)

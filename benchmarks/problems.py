@@ -1,4 +1,7 @@
-"""The benchmark models, each written as a user would write it."""
+"""The benchmark models, each written as a user would write it.
+
+The functions of the first two take `xp=np`, so that FilterPy runs on plain NumPy.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -39,11 +42,11 @@ class Problem:
 
 
 def turn():
-    def f(state, u):
+    def f(state, u, xp=jnp):
         x, vx, y, vy, rate = state
-        sin, cos = jnp.sin(rate), jnp.cos(rate)
+        sin, cos = xp.sin(rate), xp.cos(rate)
         along, across = sin / rate, (1 - cos) / rate
-        return jnp.stack(
+        return xp.array(
             [
                 x + along * vx - across * vy,
                 cos * vx - sin * vy,
@@ -53,8 +56,8 @@ def turn():
             ]
         )
 
-    def h(x, u):
-        return jnp.stack([jnp.sqrt(x[0] ** 2 + x[2] ** 2), jnp.arctan2(x[2], x[0])])
+    def h(x, u, xp=jnp):
+        return xp.array([xp.sqrt(x[0] ** 2 + x[2] ** 2), xp.arctan2(x[2], x[0])])
 
     return Problem(
         "turn, 5 states",
@@ -70,10 +73,17 @@ def turn():
 def ranges():
     F = np.kron([[1.0, 1], [0, 1]], np.eye(2))
     sensors = np.array([[0.0, 0], [1000, 0], [0, 1000]])
+
+    def f(x, u, xp=jnp):
+        return xp.asarray(F, x.dtype) @ x
+
+    def h(x, u, xp=jnp):
+        return xp.sqrt(((x[None, :2] - xp.asarray(sensors, x.dtype)) ** 2).sum(1))
+
     return Problem(
         "ranges, 4 states",
-        lambda x, u: F.astype(x.dtype) @ x,
-        lambda x, u: jnp.sqrt(((x[None, :2] - sensors.astype(x.dtype)) ** 2).sum(1)),
+        f,
+        h,
         Q=0.1 * np.kron(DRIFT, np.eye(2)),
         R=100 * np.eye(3),
         m0=np.array([500.0, 500, 10, 10]),

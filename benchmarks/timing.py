@@ -1,7 +1,10 @@
 """How everything here is timed and printed."""
 
+import json
 import os
 import statistics
+import subprocess
+import sys
 import time
 from typing import NamedTuple
 
@@ -40,6 +43,22 @@ def measure(call, *args, calls=20, budget=1.5, wall=False):
         result = jax.block_until_ready(call(*args))
         times.append(clock() - start)
     return Timing(min(times[1:]), statistics.median(times[1:]), times[0], result)
+
+
+def in_fresh_process(module, function, *args, cores=1, **environment):
+    """What `module.function(*args)` returns, as JSON, with cold caches and its own peak memory."""
+    code = (
+        f"from benchmarks import timing; timing.use_cores({cores}); import json, {module}; "
+        f"print(json.dumps({module}.{function}(*{args!r})))"
+    )
+    finished = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    return json.loads(finished.stdout.splitlines()[-1])
 
 
 def require_agreement(label, ours, theirs, tolerance):

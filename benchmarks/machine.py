@@ -1,0 +1,56 @@
+"""What needs a fresh process: the first call, a second core, and narrower vectors."""
+
+import time
+
+import numpy as np
+
+import kalmanjax as kj
+from benchmarks import filters, peers, problems, timing
+
+
+def first_call(name, library):
+    """Seconds for tracing, compiling and one small call, with nothing cached."""
+    problem = getattr(problems, name)()
+    start = problem.h(problem.m0, None, np)
+    ys = np.broadcast_to(start, (problems.RUNS, 2, len(start))).copy()
+    if library == "dynamax":
+        call = filters.peer_means(peers.dynamax_cubature(problem, prior=(problem.m0, problem.P0)))
+    else:
+        call = filters.means(problem, kj.ckf())
+    started = time.process_time()
+    call(ys).block_until_ready()
+    return time.process_time() - started
+
+
+def wall_time(name):
+    problem = getattr(problems, name)()
+    call = filters.means(problem, kj.ckf())
+    return timing.measure(call, problem.data()[0], wall=True).best
+
+
+def main():
+    rows = []
+    for name in ("turn", "ranges"):
+
+        def fresh(function, *args, name=name, **settings):
+            return timing.in_fresh_process("benchmarks.machine", function, name, *args, **settings)
+
+        ours, theirs = (
+            min(fresh("first_call", library) for _ in range(3))
+            for library in ("kalmanjax", "dynamax")
+        )
+        one, two = fresh("wall_time"), fresh("wall_time", cores=2)
+        avx2 = fresh("wall_time", KALMANJAX_CPU="haswell") if has_avx2() else float("nan")
+        rows.append((name, ours, theirs, ours / theirs, one / two, one / avx2))
+    header = "Problem", "First call, s", "dynamax's, s", "Ratio", "Two cores", "AVX2 code"
+    timing.print_table("ckf(): the first call, and speeds relative to one core", header, rows)
+
+
+def has_avx2():
+    import llvmlite.binding
+
+    return bool(llvmlite.binding.get_host_cpu_features().get("avx2"))
+
+
+if __name__ == "__main__":
+    main()
