@@ -10,6 +10,7 @@ from kalmanjax.inference.driver import State
 from kalmanjax.inference.filtering import Estimates, filter
 from kalmanjax.inference.online import init, predict, step
 from kalmanjax.inference.precision import PrecisionWarning
+from kalmanjax.models.continuous import ContinuousLinear, ContinuousNonlinear
 from kalmanjax.models.distributions import AbstractDistribution, Belief, Gaussian
 from kalmanjax.models.mixtures import Independent, Mixture, contaminated
 from kalmanjax.models.model import Model, Stage
@@ -50,6 +51,8 @@ __all__ = [
     "Belief",
     "ConstantAcceleration",
     "ConstantVelocity",
+    "ContinuousLinear",
+    "ContinuousNonlinear",
     "CoordinatedTurn",
     "Cubature",
     "Estimate",

@@ -31,6 +31,8 @@ def as_array(value: Any, name: str) -> Any:
 
 def as_float_array(value: Any, name: str) -> Any:
     """`value` as a float32 or float64 array."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value  # The usual case, which a call for each row cannot afford to examine.
     array = as_array(value, name)
     if array.dtype in (np.float32, np.float64):
         return array
@@ -66,14 +68,20 @@ def _as_numpy(value: Any, name: str) -> np.ndarray:
 
 
 def as_parameter(value: Any, name: str) -> Any:
-    """`value` as a float array with finite entries, copied so that later edits do not reach it."""
+    """`value` as a float array with finite entries, which nothing can edit afterwards."""
     array = as_float_array(value, name)
     if not is_concrete(array):
         return array
-    array = np.array(array)
+    array = _frozen(array)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but got {array}.")
     return array
+
+
+def _frozen(array: Any) -> np.ndarray:
+    copy = np.array(array)
+    copy.flags.writeable = False
+    return copy
 
 
 def as_number(
@@ -88,7 +96,7 @@ def as_number(
     array = as_float_array(value, name)
     if not is_concrete(array):
         return array
-    array = np.array(array)
+    array = _frozen(array)
     limits = [
         (words, limit, holds)
         for words, limit, holds in [

@@ -1,15 +1,17 @@
 """Pushing a belief through a model's transition and measurement."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from kalmanjax.filters.base import Row
 from kalmanjax.linalg import matmul, solve_lower, solve_upper
 from kalmanjax.models.angles import wrap
-from kalmanjax.models.distributions import Belief
+from kalmanjax.models.distributions import AbstractDistribution, Belief
 from kalmanjax.models.model import Stage
 from kalmanjax.rules.base import AbstractRule, Linearisation
 from kalmanjax.rules.projection import project
@@ -32,28 +34,54 @@ def propagate(
     rule: AbstractRule, stage: Stage, belief: Belief, key: PRNGKeyArray | None
 ) -> Prediction:
     """The belief one transition later."""
-    motion, _ = project(rule, stage.transition, belief, stage.state_angles, key)
-    noise = stage.process_noise.chol
+    angles, process_noise = stage.state_angles, stage.process_noise
+    if stage.noisy_transition is None:
+        motion, _ = project(rule, stage.transition, belief, angles, key)
+        mean, noise = motion.value + process_noise.mean, process_noise.chol
+    else:
+        motion, _, noise = _project_jointly(rule, stage.move, belief, process_noise, angles, key)
+        mean = motion.value
     spread = motion.residual.plus(motion.slope, noise)
-    mean = wrap(motion.value + stage.process_noise.mean, stage.state_angles)
-    return Prediction(Belief(mean, spread.chol), motion, noise, spread.dropped)
+    return Prediction(Belief(wrap(mean, angles), spread.chol), motion, noise, spread.dropped)
 
 
 def innovate(
     rule: AbstractRule, stage: Stage, belief: Belief, row: Row, key: PRNGKeyArray | None
 ) -> Innovation:
     """The row, with the measurement function linearised over `belief`."""
-    sensed, centre = project(rule, stage.measurement, belief, stage.angles, key)
-    y = row.y - stage.measurement_noise.mean
+    if stage.noisy_measurement is None:
+        sensed, centre = project(rule, stage.measurement, belief, stage.angles, key)
+        y, noise = row.y - stage.measurement_noise.mean, stage.measurement_noise.chol
+    else:
+        sensed, centre, noise = _project_jointly(
+            rule, stage.sense, belief, stage.measurement_noise, stage.angles, key
+        )
+        y = row.y
     return Innovation(
         value=wrap(y - sensed.value, stage.angles),
         slope=sensed.slope,
         residual=sensed.residual,
-        noise=stage.measurement_noise.chol,
+        noise=noise,
         observed=row.observed,
         centre=wrap(y - centre, stage.angles),
         relinearise=lambda other: innovate(rule, stage, other, row, key),
     ).keeping(row.observed)
+
+
+def _project_jointly(
+    rule: AbstractRule,
+    function: Callable[[Array, Array], Array],
+    belief: Belief,
+    noise: AbstractDistribution,
+    angles: tuple[int, ...],
+    key: PRNGKeyArray | None,
+) -> tuple[Linearisation, Float[Array, " m"], Float[Array, "m k"]]:
+    """`project` over the state and the noise together, and the noise's part of the slope."""
+    size = belief.size
+    rule.check(size + noise.size)
+    joint = Belief(jnp.concatenate([belief.mean, noise.mean]), block_diag(belief.chol, noise.chol))
+    found, centre = project(rule, lambda z: function(z[:size], z[size:]), joint, angles, key)
+    return found._replace(slope=found.slope[:, :size]), centre, found.slope[:, size:]
 
 
 def relinearised(innovation: Innovation, prior: Belief, posterior: Belief) -> Innovation:

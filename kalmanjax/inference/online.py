@@ -1,5 +1,7 @@
 """Filtering a row at a time."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +10,15 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from kalmanjax import checks, lanes
-from kalmanjax.compiling import ZeroPattern, cast, compiled, with_zeros, zero_pattern
+from kalmanjax.compiling import (
+    KEPT_COMPILATIONS,
+    ZeroPattern,
+    cast,
+    compiled,
+    specialiser,
+    with_zeros,
+    zero_pattern,
+)
 from kalmanjax.filters.base import AbstractFilter, Estimate
 from kalmanjax.inference.driver import State, advance, start
 from kalmanjax.inference.recordings import check_method, check_no_infinity, working_dtype
@@ -68,7 +78,7 @@ def step(
     y = checks.as_float_array(y, "y")
     if isinstance(y, np.ndarray):
         check_no_infinity(y, "y")
-    after, estimate = _step(model, zero_pattern(model), method, state, y, as_input(u), backend)
+    after, estimate = _stepper(model, method, backend)(state, y, _checked_input(model, u))
     warn_of_failures(after.status, after.failed_at)
     return after, estimate
 
@@ -96,9 +106,16 @@ def predict(
         2.0
     """
     _check_state(state)
-    after, _ = _step(model, zero_pattern(model), method, state, None, as_input(u), backend)
+    after, _ = _stepper(model, method, backend)(state, None, _checked_input(model, u))
     warn_of_failures(after.status, after.failed_at)
     return after
+
+
+def _checked_input(model: Model, u: Any) -> Any:
+    if u is not None:
+        u = as_input(u)
+        model.check_inputs(u, 0)
+    return u
 
 
 def _check_state(state: Any) -> None:
@@ -112,15 +129,35 @@ def _init(
     return start(*cast((model, method, u), dtype), key)
 
 
-@compiled
+def _stepper(model: Model, method: AbstractFilter, backend: lanes.Backend) -> Callable[..., Any]:
+    """`_step` for this model and method. Preparing them takes longer than a step, so it is kept."""
+    key = id(model), id(method), backend, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    if (kept := _RECENT.get(key)) is not None:
+        return kept[0]
+    checks.check_part(model, Model, "model", "kj.Model(...)")
+    jitted, arrays = _step(model, zero_pattern(model), method, backend)
+    if not checks.is_concrete(arrays):
+        return functools.partial(jitted, arrays)
+    with jax.ensure_compile_time_eval():
+        stepper = functools.partial(jitted, jax.device_put(arrays))
+    if len(_RECENT) >= KEPT_COMPILATIONS:
+        _RECENT.clear()
+    _RECENT[key] = stepper, model, method  # Holding them keeps their ids from being reused.
+    return stepper
+
+
+_RECENT: dict[tuple, tuple[Callable[..., Any], Model, AbstractFilter]] = {}
+
+
+@specialiser
 def _step(
     model: Model,
     zeros: ZeroPattern,
     method: AbstractFilter,
+    backend: lanes.Backend,
     state: State,
     y: Array | None,
     u: Any,
-    backend: lanes.Backend,
 ) -> tuple[State, Estimate]:
     check_method(model, method, state.key)
     dtype = state.log_likelihood.dtype

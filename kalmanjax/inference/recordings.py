@@ -72,6 +72,7 @@ def as_recording(
     if runs and not batched_inputs:
         meaning += ". If each run has its own inputs, pass batched_inputs=True"
     inputs = as_inputs(inputs, leading, meaning)
+    model.check_inputs(inputs, len(leading))
     warn_of_rounded_inputs(inputs, len(leading) - 1)
     if will_be_rounded(ys):
         rows = ys[:, None] if ys.ndim == 1 else ys
@@ -107,7 +108,7 @@ def check_method(model: Model, method: AbstractFilter, key: Any) -> None:
 def check_no_infinity(values: np.ndarray, name: str) -> None:
     """Refuses infinite measurements, naming the first."""
     infinite = np.isinf(values)
-    if infinite.any():
+    if np.count_nonzero(infinite):
         where = ", ".join(str(index) for index in np.argwhere(infinite)[0])
         raise ValueError(
             f"{name}[{where}] is infinite. Write NaN for a missing measurement: "

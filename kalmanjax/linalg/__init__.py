@@ -13,6 +13,7 @@ from kalmanjax.linalg.products import (
     gram,
     inverse_root,
     matmul,
+    root,
     solve_lower,
     solve_upper,
 )
@@ -28,6 +29,7 @@ __all__ = [
     "gram",
     "inverse_root",
     "matmul",
+    "root",
     "solve_lower",
     "solve_upper",
     "tria",

@@ -42,6 +42,12 @@ def inverse_root(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return assume_finite(jnp.where(zero, 0, jax.lax.rsqrt(jnp.where(zero, 1, variance))))
 
 
+def root(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`sqrt(variance)`, with a zero derivative where the variance is zero."""
+    zero = variance == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, variance)))
+
+
 @jax.jit
 def solve_lower(chol: Float[Array, "n n"], right: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
     """`chol⁻¹ right`, with zeros in the rows whose pivot is zero."""

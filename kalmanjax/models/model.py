@@ -1,7 +1,6 @@
 """The state-space model."""
 
 import dataclasses
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +15,8 @@ from kalmanjax.compiling import cast
 from kalmanjax.linalg import matmul
 from kalmanjax.models.distributions import AbstractDistribution, Gaussian
 from kalmanjax.models.functions import as_function, call_explaining
+from kalmanjax.models.motion import AbstractMotion
+from kalmanjax.models.sensors import AbstractSensor
 
 
 class Model(eqx.Module):
@@ -35,6 +36,8 @@ class Model(eqx.Module):
             that gives it. The first row is never late.
         angles: The indices of the measurement's components that wrap at ±π.
         state_angles: The same for the state.
+        additive_process_noise: If false, `x_t = f(x_{t-1}, u_t, w_t)`, and `w` may have any size.
+        additive_measurement_noise: If false, `y_t = h(x_t, u_t, v_t)`, and `v` may have any size.
 
     Example:
         >>> model = kj.Model(
@@ -56,6 +59,8 @@ class Model(eqx.Module):
     delay: Any
     angles: tuple[int, ...] = eqx.field(static=True)
     state_angles: tuple[int, ...] = eqx.field(static=True)
+    additive_process_noise: bool = eqx.field(static=True)
+    additive_measurement_noise: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -67,17 +72,29 @@ class Model(eqx.Module):
         delay: Any = None,
         angles: Sequence[int] = (),
         state_angles: Sequence[int] = (),
+        *,
+        additive_process_noise: bool = True,
+        additive_measurement_noise: bool = True,
     ) -> None:
         checks.check_part(prior, AbstractDistribution, "prior", "kj.Gaussian(mean, cov)")
         self.prior = prior
-        self.transition = _as_map(transition, "transition", prior.size, rows=prior.size)
-        self.process_noise = _as_noise(process_noise, "process_noise", prior.size)
-        self.measurement = _as_map(measurement, "measurement", prior.size)
+        self.additive_process_noise = bool(additive_process_noise)
+        self.additive_measurement_noise = bool(additive_measurement_noise)
+        if additive_process_noise:
+            self.transition = _as_map(transition, "transition", prior.size, rows=prior.size)
+            self.process_noise = _as_noise(process_noise, "process_noise", prior.size)
+        else:
+            self.transition = _as_noisy_map(transition, "transition", "w")
+            self.process_noise = _as_noise(process_noise, "process_noise", None)
+        if additive_measurement_noise:
+            self.measurement = _as_map(measurement, "measurement", prior.size)
+        else:
+            self.measurement = _as_noisy_map(measurement, "measurement", "v")
         rows = None if callable(self.measurement) else len(self.measurement)
         self.measurement_noise = _as_noise(measurement_noise, "measurement_noise", rows)
         self.delay = as_function(delay, "delay", ("u",)) if callable(delay) else _as_delay(delay)
-        self.angles = _as_indices(angles, "angles", rows)
-        self.state_angles = _as_indices(state_angles, "state_angles", prior.size)
+        self.angles = checks.as_indices(angles, "angles", rows)
+        self.state_angles = checks.as_indices(state_angles, "state_angles", prior.size)
 
     @property
     def size(self) -> int:
@@ -89,31 +106,53 @@ class Model(eqx.Module):
         dtype = jnp.result_type(self.prior.mean)
         transition = _bind(self.transition, "transition", u, dtype, self.size)
         measurement = _bind(self.measurement, "measurement", u, dtype)
-        count = jax.eval_shape(measurement, jax.ShapeDtypeStruct((self.size,), dtype)).shape[0]
+        size = self.size if self.additive_process_noise else None
+        process_noise = _noise_at(self.process_noise, "process_noise", u, size, dtype)
+        state = jax.ShapeDtypeStruct((self.size,), dtype)
+        if self.additive_measurement_noise:
+            count = jax.eval_shape(measurement, state).shape[0]
+            noise = _noise_at(self.measurement_noise, "measurement_noise", u, count, dtype)
+        else:
+            noise = _noise_at(self.measurement_noise, "measurement_noise", u, None, dtype)
+            count = jax.eval_shape(measurement, state, noise.mean).shape[0]
+        angles = checks.as_indices(self.angles, "angles", count)
+        if isinstance(sensor := _owner(self.measurement), AbstractSensor):
+            angles = tuple(sorted({*angles, *sensor.angles(count)}))
         delay = self.delay
         if callable(delay):
             delay = _as_delay(call_explaining(delay, "delay", u, u=u))
         return Stage(
             size=self.size,
-            transition=transition,
-            process_noise=_noise_at(self.process_noise, "process_noise", u, self.size, dtype),
-            measurement=measurement,
-            measurement_noise=_noise_at(
-                self.measurement_noise, "measurement_noise", u, count, dtype
-            ),
+            transition=transition if self.additive_process_noise else _refusal("process"),
+            process_noise=process_noise,
+            measurement=measurement if self.additive_measurement_noise else _refusal("measurement"),
+            measurement_noise=noise,
             measurement_size=count,
             delay=cast(delay, dtype),
-            angles=_as_indices(self.angles, "angles", count),
+            angles=angles,
             state_angles=self.state_angles,
             dtype=dtype,
+            noisy_transition=None if self.additive_process_noise else transition,
+            noisy_measurement=None if self.additive_measurement_noise else measurement,
         )
+
+    def check_inputs(self, inputs: Any, axes: int = 1) -> None:
+        """Refuses negative time steps in concrete inputs, which have this many leading axes."""
+        if inputs is None:
+            return
+        for part in (self.transition, self.process_noise):
+            if isinstance(motion := _owner(part), AbstractMotion):
+                motion.check_inputs(inputs, axes)
+                return
 
 
 @dataclasses.dataclass(frozen=True)
 class Stage:
     """A model at one row: its functions take the state alone, and its noises are distributions.
 
-    `Model.at` makes one, and a method's parts receive it.
+    `Model.at` makes one, and a method's parts receive it. `move` and `sense` apply a sample of the
+    noise, however it enters. Where it is not additive, `noisy_transition` or `noisy_measurement`
+    holds the function, and calling `transition` or `measurement` raises `ValueError`.
 
     Example:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, lambda dt: 2 * dt, 1.0, 1.0)
@@ -131,6 +170,46 @@ class Stage:
     angles: tuple[int, ...]
     state_angles: tuple[int, ...]
     dtype: Any
+    noisy_transition: Callable[[Array, Array], Float[Array, " n"]] | None = None
+    noisy_measurement: Callable[[Array, Array], Float[Array, " m"]] | None = None
+
+    def move(self, x: Float[Array, " n"], noise: Float[Array, " k"]) -> Float[Array, " n"]:
+        """The next state under this sample of the process noise, with angles not yet wrapped."""
+        if self.noisy_transition is None:
+            return self.transition(x) + noise
+        return self.noisy_transition(x, noise)
+
+    def sense(self, x: Float[Array, " n"], noise: Float[Array, " k"]) -> Float[Array, " m"]:
+        """The measurement under this sample of its noise, with angles not yet wrapped."""
+        if self.noisy_measurement is None:
+            return self.measurement(x) + noise
+        return self.noisy_measurement(x, noise)
+
+
+def _refusal(kind: str) -> Callable[[Array], Array]:
+    def refuse(_: Array) -> Array:
+        raise ValueError(
+            f"This method needs {kind} noise that is added, but the model has "
+            f"additive_{kind}_noise=False. Use a Gaussian filter such as kj.ckf(), or write the "
+            "noise as a sum."
+        )
+
+    return refuse
+
+
+def _owner(part: Any) -> Any:
+    """The object behind a model's function, which may be one of its methods."""
+    function = getattr(part, "wrapped", None)
+    return getattr(function, "__self__", function)
+
+
+def _as_noisy_map(value: Any, name: str, noise: str) -> Any:
+    if not callable(value):
+        raise ValueError(
+            f"{name} must be a function of (x, u, {noise}), as its noise is not additive, but got "
+            f"{value!r}."
+        )
+    return as_function(value, name, ("x", "u", noise))
 
 
 def _as_map(value: Any, name: str, size: int, rows: int | None = None) -> Any:
@@ -148,12 +227,12 @@ def _as_map(value: Any, name: str, size: int, rows: int | None = None) -> Any:
 
 def _bind(
     function: Any, name: str, u: Any, dtype: Any, size: int | None = None
-) -> Callable[[Array], Array]:
+) -> Callable[..., Array]:
     if not callable(function):
         return lambda x: matmul(jnp.asarray(function, dtype), x)
 
-    def of_state(x: Array) -> Array:
-        result = call_explaining(function, name, x, u, u=u)
+    def of_state(x: Array, *noise: Array) -> Array:
+        result = call_explaining(function, name, x, u, *noise, u=u)
         if result is None:
             raise ValueError(f"{name} returned None, but must return a vector.")
         result = checks.as_array(result, f"The result of {name}")
@@ -178,11 +257,12 @@ def _as_noise(noise: Any, name: str, size: int | None) -> Any:
     return given
 
 
-def _noise_at(noise: Any, name: str, u: Any, size: int, dtype: Any) -> AbstractDistribution:
+def _noise_at(noise: Any, name: str, u: Any, size: int | None, dtype: Any) -> AbstractDistribution:
     if callable(noise):
         noise, name = call_explaining(noise, name, u, u=u), f"The result of {name}"
     if not isinstance(noise, AbstractDistribution):
-        noise = Gaussian(np.zeros(size, dtype), checks.as_covariance(noise, name, size))
+        cov = checks.as_covariance(noise, name, size)
+        noise = Gaussian(np.zeros(len(cov), dtype), cov)
     return cast(_as_noise(noise, name, size), dtype)
 
 
@@ -196,12 +276,3 @@ def _as_delay(delay: Any) -> Any:
             "it in `inputs` and pass a function of u."
         )
     return delay
-
-
-def _as_indices(indices: Any, name: str, size: int | None) -> tuple[int, ...]:
-    listed = np.atleast_1d(indices)
-    if listed.size and listed.dtype.kind not in "iu":
-        raise ValueError(f"{name} must list the indices of components, but got {indices!r}.")
-    if size is not None and ((listed < -size) | (listed >= size)).any():
-        raise ValueError(f"{name} is {indices}, but there are only {size} components.")
-    return tuple(operator.index(index) for index in listed)

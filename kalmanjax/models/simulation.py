@@ -75,6 +75,7 @@ def simulate(
     steps = checks.as_count(steps, "steps", at_least=0)
     runs = None if runs is None else checks.as_count(runs, "runs", at_least=0)
     inputs = as_inputs(inputs, (steps,), "one row for each step")
+    model.check_inputs(inputs)
     key = checks.as_key(key)
     if key.shape:
         raise ValueError(f"key has shape {key.shape}, but must be one key. Pass `runs` for many.")
@@ -126,9 +127,9 @@ def advance_simulation(
     process_key, sensor_key, delay_key = (
         jax.random.fold_in(simulation.key, 3 * simulation.index + stream) for stream in range(3)
     )
-    state = stage.transition(simulation.state) + stage.process_noise.draw(process_key)
+    state = stage.move(simulation.state, stage.process_noise.draw(process_key))
     state = wrap(state, stage.state_angles)
-    fresh = wrap(stage.measurement(state) + stage.measurement_noise.draw(sensor_key), stage.angles)
+    fresh = wrap(stage.sense(state, stage.measurement_noise.draw(sensor_key)), stage.angles)
     reported = fresh
     if stage.delay is not None:
         late = jax.random.uniform(delay_key, (), stage.dtype) < stage.delay

@@ -1,0 +1,373 @@
+"""Ready-made motion models, exact for any time step."""
+
+import abc
+import math
+from typing import Any, ClassVar, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from kalmanjax import checks
+from kalmanjax.hints import assume_finite
+from kalmanjax.linalg import cholesky, diagonal_matrix, matmul, root
+from kalmanjax.models.distributions import AbstractDistribution, Belief
+from kalmanjax.models.sources import TimeStep
+
+Order = Literal["by_derivative", "by_axis"]
+
+
+class AbstractMotion(eqx.Module):
+    """A transition with its noise: pass it as `transition=`, and its `noise` as `process_noise=`.
+
+    Example:
+        >>> motion = kj.ConstantVelocity(0.1, dt=1.0)
+        >>> model = kj.Model(kj.Gaussian(np.zeros(4), 1.0), motion, motion.noise, np.eye(2, 4), 1.0)
+    """
+
+    dt: eqx.AbstractVar[TimeStep]
+
+    @abc.abstractmethod
+    def __call__(self, x: Float[Array, " n"], u: Any = None) -> Float[Array, " n"]:
+        """The state one time step later, without noise."""
+
+    @abc.abstractmethod
+    def noise(self, u: Any = None) -> AbstractDistribution:
+        """The noise that one time step adds."""
+
+    def check_inputs(self, inputs: Any, axes: int) -> None:
+        """Refuses negative time steps in concrete inputs, which have this many leading axes."""
+        self.dt.check_inputs(inputs, axes)
+
+
+class _AbstractKinematic(AbstractMotion):
+    """Along each axis, a position and its first few derivatives, driven by white noise."""
+
+    dims: eqx.AbstractVar[int]
+    order: eqx.AbstractVar[Order]
+    per_axis: eqx.AbstractClassVar[int]
+
+    def __check_init__(self) -> None:
+        if self.order not in ("by_derivative", "by_axis"):
+            raise ValueError(
+                "order must be 'by_derivative', as in (x, y, vx, vy), or 'by_axis', as in "
+                f"(x, vx, y, vy), but got {self.order!r}."
+            )
+
+    @property
+    def size(self) -> int:
+        """The number of components of the state."""
+        return self.per_axis * self.dims
+
+    @property
+    def position(self) -> tuple[int, ...]:
+        """The indices of the position in the state, for a sensor's `position=`."""
+        return tuple(self._rows(np.arange(self.per_axis * self.dims))[0].tolist())
+
+    @property
+    def velocity(self) -> tuple[int, ...]:
+        """The indices of the velocity in the state."""
+        return tuple(self._rows(np.arange(self.per_axis * self.dims))[1].tolist())
+
+    def _as_state(self, x: Any) -> Float[Array, " n"]:
+        x = jnp.asarray(checks.as_float_array(x, "x"))
+        if x.shape != (self.size,):
+            raise ValueError(
+                f"This {type(self).__name__} in {self.dims} dimensions has {self.size} states, but "
+                f"x has shape {x.shape}. Change the prior, or `dims`."
+            )
+        return x
+
+    def _rows(self, x: Any) -> Any:
+        """The state with a row for each derivative and a column for each axis."""
+        return x.reshape(self.dims, -1).T if self.order == "by_axis" else x.reshape(-1, self.dims)
+
+    def _flat(self, rows: Array) -> Array:
+        return (rows.T if self.order == "by_axis" else rows).reshape(-1)
+
+    def _noise_factor(self, unit_factor: Any, intensity: Array, dt: Array) -> Array:
+        """The noise's factor, from one axis's factor for unit time and unit intensity."""
+        powers = jnp.stack([dt**power for power in reversed(range(self.per_axis))])
+        axis = assume_finite(powers)[:, None] * jnp.asarray(unit_factor, dt.dtype)
+        strengths = diagonal_matrix(jnp.broadcast_to(root(intensity * dt), (self.dims,)))
+        blocks = assume_finite(axis), assume_finite(strengths)
+        return jnp.kron(*(blocks[::-1] if self.order == "by_axis" else blocks))
+
+
+class _AbstractIntegrator(_AbstractKinematic):
+    """White noise integrated `per_axis` times."""
+
+    intensity: Float[Array, "*dims"]
+    dt: TimeStep
+    dims: int = eqx.field(static=True)
+    order: Order = eqx.field(static=True)
+
+    def __init__(
+        self, intensity: Any, dt: Any = None, *, dims: int = 2, order: Order = "by_derivative"
+    ) -> None:
+        self.dims, self.order, self.dt = checks.as_count(dims, "dims"), order, TimeStep(dt)
+        self.intensity = _as_strength(intensity, "intensity", self.dims)
+
+    def __call__(self, x: Float[Array, " n"], u: Any = None) -> Float[Array, " n"]:
+        x = self._as_state(x)
+        rows, dt = self._rows(x), self.dt.at(u, x.dtype)
+        moved = [
+            sum((dt**k / math.factorial(k) * rows[i + k] for k in range(1, len(rows) - i)), rows[i])
+            for i in range(len(rows))
+        ]
+        return self._flat(jnp.stack(moved))
+
+    def noise(self, u: Any = None) -> Belief:
+        intensity = jnp.asarray(self.intensity)
+        dt = self.dt.at(u, intensity.dtype)
+        return centred(self._noise_factor(_integrator_factor(self.per_axis), intensity, dt))
+
+
+class ConstantVelocity(_AbstractIntegrator):
+    """White acceleration. On each axis, `F = [[1, dt], [0, 1]]` and
+    `Q = intensity [[dt³/3, dt²/2], [dt²/2, dt]]`.
+
+    Args:
+        intensity: The acceleration's spectral density, for all axes or for each.
+        dt: A fixed time step. Otherwise it is in the inputs: all of `u` (`None`), `u[dt]` (a
+            string) or `dt(u)` (a function).
+        dims: The number of axes.
+        order: `"by_derivative"` for `(x, y, vx, vy)`, or `"by_axis"` for `(x, vx, y, vy)`.
+
+    Example:
+        >>> motion = kj.ConstantVelocity(0.1, dt=2.0, order="by_axis")
+        >>> motion.size, motion.position, motion.velocity
+        (4, (0, 2), (1, 3))
+
+    Reference:
+        Bar-Shalom, Li and Kirubarajan (2001), Estimation with Applications to Tracking and
+        Navigation.
+    """
+
+    per_axis: ClassVar[int] = 2
+
+
+class ConstantAcceleration(_AbstractIntegrator):
+    """White jerk. On each axis, `F = [[1, dt, dt²/2], [0, 1, dt], [0, 0, 1]]`, and `Q` is the
+    integral of `intensity g g'` over the step, with `g = (t²/2, t, 1)`.
+
+    Args:
+        intensity: The jerk's spectral density, for all axes or for each.
+        dt: As in `ConstantVelocity`.
+        dims: The number of axes.
+        order: `"by_derivative"` for `(x, y, vx, vy, ax, ay)`, or `"by_axis"`.
+
+    Example:
+        >>> kj.ConstantAcceleration(0.1, dims=3).size
+        9
+    """
+
+    per_axis: ClassVar[int] = 3
+
+
+class Singer(_AbstractKinematic):
+    """An acceleration that forgets: `da = -a / time_constant dt + white noise`.
+
+    It is `ConstantAcceleration` over steps much shorter than the time constant, and
+    `ConstantVelocity` over much longer ones.
+
+    Args:
+        deviation: The acceleration's long-run standard deviation, for all axes or for each.
+        time_constant: How long a manoeuvre lasts.
+        dt: As in `ConstantVelocity`.
+        dims: The number of axes.
+        order: As in `ConstantAcceleration`.
+
+    Example:
+        >>> kj.Singer(deviation=3.0, time_constant=20.0).position
+        (0, 1)
+
+    Reference:
+        Singer (1970), IEEE Transactions on Aerospace and Electronic Systems 6, 473.
+    """
+
+    deviation: Float[Array, "*dims"]
+    time_constant: Float[Array, ""]
+    dt: TimeStep
+    dims: int = eqx.field(static=True)
+    order: Order = eqx.field(static=True)
+    per_axis: ClassVar[int] = 3
+
+    def __init__(
+        self,
+        deviation: Any,
+        time_constant: Any,
+        dt: Any = None,
+        *,
+        dims: int = 2,
+        order: Order = "by_derivative",
+    ) -> None:
+        self.dims, self.order, self.dt = checks.as_count(dims, "dims"), order, TimeStep(dt)
+        self.deviation = _as_strength(deviation, "deviation", self.dims)
+        self.time_constant = checks.as_scalar(time_constant, "time_constant", above=0)
+
+    def __call__(self, x: Float[Array, " n"], u: Any = None) -> Float[Array, " n"]:
+        x = self._as_state(x)
+        dt = self.dt.at(u, x.dtype)
+        gains, _ = _singer_terms(dt / jnp.asarray(self.time_constant, x.dtype))
+        position, velocity, acceleration = self._rows(x)
+        moved = [
+            position + dt * velocity + dt**2 * gains[0] * acceleration,
+            velocity + dt * gains[1] * acceleration,
+            gains[2] * acceleration,
+        ]
+        return self._flat(jnp.stack(moved))
+
+    def noise(self, u: Any = None) -> Belief:
+        deviation = jnp.asarray(self.deviation)
+        dt, rate = (
+            self.dt.at(u, deviation.dtype),
+            1 / jnp.asarray(self.time_constant, deviation.dtype),
+        )
+        unit_factor = cholesky(_singer_terms(dt * rate)[1])
+        return centred(self._noise_factor(unit_factor, 2 * rate * deviation**2, dt))
+
+
+class CoordinatedTurn(_AbstractKinematic):
+    """A turn at constant speed in a plane, anticlockwise for a positive rate.
+
+    The state is that of `ConstantVelocity`, then the turn rate in radians per unit time. Values and
+    derivatives are exact through a rate of zero. The noise is `ConstantVelocity`'s, and a random
+    walk of the rate.
+
+    Args:
+        intensity: The acceleration's spectral density, for both axes or for each.
+        turn_intensity: The variance that the turn rate gains in unit time.
+        dt: As in `ConstantVelocity`.
+        turn_rate: A known rate. The model is then linear, with four states, as for a mode of `IMM`.
+        order: `"by_derivative"` for `(x, y, vx, vy, rate)`, or `"by_axis"` for
+            `(x, vx, y, vy, rate)`.
+
+    Example:
+        >>> kj.CoordinatedTurn(0.1, 1e-4, dt=1.0).size, kj.CoordinatedTurn(0.1, turn_rate=0.2).size
+        (5, 4)
+    """
+
+    intensity: Float[Array, "*dims"]
+    turn_intensity: Float[Array, ""] | None
+    turn_rate: Float[Array, ""] | None
+    dt: TimeStep
+    order: Order = eqx.field(static=True)
+    dims: ClassVar[int] = 2
+    per_axis: ClassVar[int] = 2
+
+    def __init__(
+        self,
+        intensity: Any,
+        turn_intensity: Any = None,
+        dt: Any = None,
+        *,
+        turn_rate: Any = None,
+        order: Order = "by_derivative",
+    ) -> None:
+        if (turn_intensity is None) == (turn_rate is None):
+            raise ValueError(
+                "CoordinatedTurn needs either turn_intensity, to estimate the rate as a fifth "
+                "state, or turn_rate, if the rate is known, but not both."
+            )
+        self.intensity = _as_strength(intensity, "intensity", self.dims)
+        self.order, self.dt, self.turn_intensity, self.turn_rate = order, TimeStep(dt), None, None
+        if turn_rate is None:
+            self.turn_intensity = checks.as_scalar(turn_intensity, "turn_intensity", at_least=0)
+        else:
+            self.turn_rate = checks.as_scalar(turn_rate, "turn_rate")
+
+    @property
+    def size(self) -> int:
+        return 5 if self.turn_rate is None else 4
+
+    def __call__(self, x: Float[Array, " n"], u: Any = None) -> Float[Array, " n"]:
+        x = self._as_state(x)
+        dt = self.dt.at(u, x.dtype)
+        rate = x[4] if self.turn_rate is None else jnp.asarray(self.turn_rate, x.dtype)
+        # The chord points halfway through the turn, and no 1 - cos has to cancel.
+        half = 0.5 * rate * dt
+        sin, cos = jnp.sin(half), jnp.cos(half)
+        rotation = jnp.array([[cos, -sin], [sin, cos]])
+        position, velocity = self._rows(x[:4])
+        halfway = matmul(rotation, velocity)
+        moved = [position + dt * _sinc(half, sin) * halfway, matmul(rotation, halfway)]
+        return jnp.concatenate([self._flat(jnp.stack(moved)), x[4:]])
+
+    def noise(self, u: Any = None) -> Belief:
+        intensity = jnp.asarray(self.intensity)
+        dt = self.dt.at(u, intensity.dtype)
+        factor = self._noise_factor(_integrator_factor(2), intensity, dt)
+        if self.turn_intensity is not None:
+            turning = root(jnp.asarray(self.turn_intensity, dt.dtype) * dt)
+            factor = jnp.pad(factor, (0, 1)).at[4, 4].set(turning)
+        return centred(factor)
+
+
+def centred(factor: Float[Array, "n n"]) -> Belief:
+    """Gaussian noise with a mean of zero and this triangular factor."""
+    return Belief(jnp.zeros_like(factor[0]), factor)
+
+
+def _as_strength(value: Any, name: str, dims: int) -> Any:
+    value = checks.as_number(checks.as_parameter(value, name), name, at_least=0)
+    if value.shape not in ((), (dims,)):
+        raise ValueError(
+            f"{name} has shape {value.shape}, but must be one number, or one for each of the "
+            f"{dims} axes."
+        )
+    return value
+
+
+def _sinc(angle: Array, sin: Array) -> Array:
+    small = jnp.abs(angle) < 0.1
+    series = _polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(5)], angle**2)
+    return jnp.where(small, series, sin / jnp.where(small, 1, angle))
+
+
+def _polynomial(coefficients: Any, x: Array) -> Array:
+    """`Σ coefficients[k] x^k` by Horner's rule."""
+    highest, *rest = np.asarray(coefficients, x.dtype)[::-1]
+    total = jnp.asarray(highest)
+    for coefficient in rest:
+        total = total * x + coefficient
+    return total
+
+
+def _unit_noise_series(per_axis: int, terms: int) -> np.ndarray:
+    """Singer's `Q` for unit time and intensity, in powers of `-dt / time_constant`."""
+    depths = np.arange(per_axis)[::-1]
+    response = np.array([[1 / math.factorial(k + depth) for depth in depths] for k in range(terms)])
+    return np.array(
+        [
+            response[: k + 1].T @ response[k::-1] / (k + 1 + np.add.outer(depths, depths))
+            for k in range(terms)
+        ]
+    )
+
+
+def _integrator_factor(per_axis: int) -> np.ndarray:
+    return np.linalg.cholesky(_unit_noise_series(per_axis, 1)[0])
+
+
+def _singer_terms(z: Array) -> tuple[Float[Array, " 3"], Float[Array, "3 3"]]:
+    """The last column of `F`, and `Q`, for unit time and intensity and a decay rate of `z`."""
+    # The closed forms cancel to fifth order in z, so short steps take the series.
+    short, terms = z < 1, 24
+    near = -jnp.where(short, z, 0)
+    gains = [[1 / math.factorial(k + depth) for depth in (2, 1, 0)] for k in range(terms)]
+    series = _polynomial(gains, near), _polynomial(_unit_noise_series(3, terms), near)
+
+    far = jnp.where(short, 1, z)
+    w, decay = 1 / far, jnp.exp(-far)
+    once, twice = w * (1 - decay), w * (1 - decay**2) / 2
+    pp = w**2 * (1 / 3 - w + w**2 * (1 - 2 * decay + twice))
+    pv = w**2 * (1 - once) ** 2 / 2
+    pa = w**2 * (twice - decay)
+    vv = w**2 * (1 - 2 * once + twice)
+    va = once**2 / 2
+    return (
+        jnp.where(short, series[0], jnp.stack([w * (1 - once), once, decay])),
+        jnp.where(short, series[1], jnp.array([[pp, pv, pa], [pv, vv, va], [pa, va, twice]])),
+    )

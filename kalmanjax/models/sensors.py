@@ -1,0 +1,160 @@
+"""Ready-made measurement functions: distances and directions from known sites."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from kalmanjax import checks
+from kalmanjax.linalg import root
+from kalmanjax.models.sources import Source
+
+
+class AbstractSensor(eqx.Module):
+    """A measurement function of the target's offset from each of several sites.
+
+    A model wraps the sensor's angles at ±π without being told. A site in the inputs may be NaN in
+    rows where its measurements are missing.
+
+    Example:
+        >>> isinstance(kj.Range([0.0, 0.0]), kj.AbstractSensor)
+        True
+    """
+
+    sites: Source
+    position: tuple[int, ...] | None = eqx.field(static=True)
+
+    def __init__(self, sites: Any = None, *, position: Sequence[int] | None = None) -> None:
+        self.sites = Source(sites, f"{type(self).__name__}'s sites")
+        self.position = None if position is None else checks.as_indices(position, "position", None)
+
+    @abc.abstractmethod
+    def read(self, offsets: Float[Array, "k d"], x: Float[Array, " n"]) -> Float[Array, "k c"]:
+        """What each site measures, given the target's position relative to it."""
+
+    def angles(self, count: int) -> tuple[int, ...]:
+        """Which of `count` measured components are angles."""
+        return ()
+
+    def __call__(self, x: Float[Array, " n"], u: Any = None) -> Float[Array, " m"]:
+        x = jnp.asarray(checks.as_float_array(x, "x"))
+        sites = jnp.atleast_2d(self.sites.at(u, x.dtype))
+        position = tuple(range(sites.shape[-1])) if self.position is None else self.position
+        if sites.ndim > 2 or sites.shape[1] != len(position) or len(position) > len(x):
+            raise ValueError(
+                f"{self.sites.name} have shape {sites.shape}, but must have a row for each site "
+                f"and a column for each coordinate of the position, among {len(x)} states."
+            )
+        target = jnp.stack([x[index] for index in checks.as_indices(position, "position", len(x))])
+        if self.sites.fixed is not None:
+            return self.read(target[None, :] - sites, x).reshape(-1)
+        # An absent site must not reach the derivatives.
+        absent = jnp.isnan(sites).any(axis=1, keepdims=True)
+        readings = self.read(target[None, :] - jnp.where(absent, 0, sites), x)
+        return jnp.where(absent, jnp.nan, readings).reshape(-1)
+
+
+class Range(AbstractSensor):
+    """The distance from each site: `|p - site|`.
+
+    Args:
+        sites: One site, or a row for each. Moving ones are in the inputs: all of `u` (`None`),
+            `u[sites]` (a string) or `sites(u)` (a function).
+        position: The indices of the position in the state. By default it comes first.
+
+    Example:
+        >>> kj.Range([[0.0, 0.0], [3.0, 0.0]])([3.0, 4.0, 1.0, 1.0]).tolist()
+        [5.0, 4.0]
+    """
+
+    def read(self, offsets: Float[Array, "k d"], x: Float[Array, " n"]) -> Float[Array, "k 1"]:
+        return _lengths(offsets)
+
+
+class Bearing(AbstractSensor):
+    """The direction from each site, in radians anticlockwise from the first axis: `atan2(dy, dx)`.
+
+    Args:
+        sites: As in `Range`.
+        position: As in `Range`. For compass bearings, list north before east, in the sites too.
+
+    Example:
+        >>> round(float(kj.Bearing([0.0, 0.0])([0.0, 2.0])[0]), 4)
+        1.5708
+    """
+
+    def read(self, offsets: Float[Array, "k d"], x: Float[Array, " n"]) -> Float[Array, "k 1"]:
+        return _directions(offsets)
+
+    def angles(self, count: int) -> tuple[int, ...]:
+        return tuple(range(count))
+
+
+class RangeBearing(AbstractSensor):
+    """A radar: the range and then the bearing, from each site in turn.
+
+    Args:
+        sites: As in `Range`.
+        position: As in `Range`.
+
+    Example:
+        >>> kj.RangeBearing([0.0, 0.0], position=(0, 2))([5.0, 1.0, 0.0, 1.0]).tolist()
+        [5.0, 0.0]
+    """
+
+    def read(self, offsets: Float[Array, "k d"], x: Float[Array, " n"]) -> Float[Array, "k 2"]:
+        return jnp.concatenate([_lengths(offsets), _directions(offsets)], axis=1)
+
+    def angles(self, count: int) -> tuple[int, ...]:
+        return tuple(range(1, count, 2))
+
+
+class Pseudorange(AbstractSensor):
+    """The distance from each satellite plus the receiver's clock bias: `|p - satellite| + b`.
+
+    Ranges near 2e7 m need float64.
+
+    Args:
+        satellites: As the sites of `Range`.
+        position: As in `Range`.
+        clock: The index of the clock bias, in units of length. By default it follows the last
+            coordinate, as in `ConstantVelocity(dims=4)`.
+
+    Example:
+        >>> kj.Pseudorange([[0.0, 0.0, 2e7]])([0.0, 0.0, 0.0, 30.0]).tolist()
+        [20000030.0]
+    """
+
+    clock: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        satellites: Any = None,
+        *,
+        position: Sequence[int] | None = None,
+        clock: int | None = None,
+    ) -> None:
+        super().__init__(satellites, position=position)
+        self.clock = None if clock is None else checks.as_indices(clock, "clock", None)[0]
+        if position is not None and clock is None:
+            raise ValueError("Pseudorange got position, so it needs clock too: the bias's index.")
+
+    def read(self, offsets: Float[Array, "k d"], x: Float[Array, " n"]) -> Float[Array, "k 1"]:
+        clock = offsets.shape[1] if self.clock is None else self.clock
+        return _lengths(offsets) + x[checks.as_indices(clock, "clock", len(x))[0]]
+
+
+def _lengths(offsets: Float[Array, "k d"]) -> Float[Array, "k 1"]:
+    return root(jnp.sum(offsets**2, axis=1, keepdims=True))
+
+
+def _directions(offsets: Float[Array, "k d"]) -> Float[Array, "k 1"]:
+    if offsets.shape[1] < 2:
+        raise ValueError(f"A bearing needs two coordinates, but the sites have {offsets.shape[1]}.")
+    along, across = offsets[:, :1], offsets[:, 1:2]
+    # On the site itself there is no direction, and the derivative would be 0 / 0.
+    on_site = (along == 0) & (across == 0)
+    return jnp.arctan2(jnp.where(on_site, 0, across), jnp.where(on_site, 1, along))

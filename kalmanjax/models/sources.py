@@ -1,0 +1,100 @@
+"""Numbers of a ready-made model that are either fixed or read from each row's input."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from kalmanjax import checks
+
+
+class Source(eqx.Module):
+    """A fixed array, or where it is in `u`: all of it (`None`), a key, or a function of it."""
+
+    fixed: Any
+    place: str | Callable[[Any], Any] | None = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(self, value: Any, name: str) -> None:
+        varies = value is None or isinstance(value, str) or callable(value)
+        self.fixed = None if varies else checks.as_parameter(value, name)
+        self.place = value if varies else None
+        self.name = name
+
+    def at(self, u: Any, dtype: Any) -> Array:
+        """The value at the row whose input is `u`."""
+        return jnp.asarray(self._read(u) if self.fixed is None else self.fixed, dtype)
+
+    def _read(self, u: Any) -> Any:
+        if u is None:
+            raise ValueError(f"{self.name} is not fixed, and u is None. Give it a value.")
+        if callable(self.place):
+            return self.place(u)
+        if self.place is None:
+            if isinstance(u, dict | tuple):
+                raise ValueError(
+                    f"{self.name} is to be the whole input, but that has several parts. Say which: "
+                    "give its key, or a function of u."
+                )
+            return u
+        if isinstance(u, dict) and self.place in u:
+            return u[self.place]
+        if self.place in getattr(u, "_fields", ()):
+            return getattr(u, self.place)
+        raise ValueError(
+            f"{self.name} is to be u[{self.place!r}], but the inputs have no such key."
+        )
+
+
+class TimeStep(Source):
+    """The time from the previous row to this one."""
+
+    def __init__(self, dt: Any) -> None:
+        super().__init__(dt, "dt")
+        if self.fixed is not None:
+            _check_single(self.fixed)
+            _check_forward(self.fixed)
+
+    def at(self, u: Any, dtype: Any) -> Float[Array, ""]:
+        """The time step, or NaN if it is negative, which gives the run a bad status."""
+        if self.fixed is None:
+            self.check_inputs(u, 0)
+        dt = super().at(u, dtype)
+        _check_single(dt)
+        return jnp.where(dt < 0, jnp.nan, dt).reshape(())
+
+    def check_inputs(self, inputs: Any, axes: int) -> None:
+        """Refuses negative steps in concrete inputs, which have this many leading axes."""
+        if self.fixed is not None or inputs is None or not checks.is_concrete(inputs):
+            return
+        read = self._read
+        for _ in range(axes if callable(self.place) else 0):
+            read = jax.vmap(read)
+        steps = read(inputs)
+        if axes or np.size(steps) == 1:
+            _check_forward(steps)
+
+
+def _check_single(dt: Any) -> None:
+    if dt.size != 1:
+        raise ValueError(
+            f"dt has shape {dt.shape}, but must be one number for each row. Pass uneven steps as "
+            "`inputs`; if those hold more, give dt as a key or a function of u."
+        )
+
+
+def _check_forward(steps: Any) -> None:
+    if not checks.is_concrete(steps):
+        return
+    steps = np.asarray(steps)
+    if (steps < 0).any():
+        first = tuple(int(index) for index in np.argwhere(steps < 0)[0])
+        where = f" at inputs[{', '.join(map(str, first))}]" if first else ""
+        raise ValueError(
+            f"The time step dt is negative{where}: {steps[first]:g}. Sort the rows by time, and "
+            "pass the differences of the times."
+        )
