@@ -1,17 +1,23 @@
 """Robust nonlinear state estimation as pure JAX functions."""
 
+from kalmanjax.bounds.methods import ConditionalBound, NotABoundWarning
+from kalmanjax.bounds.recordings import Bound, conditional_mse, cpcrlb, pcrlb
 from kalmanjax.filters.base import AbstractFilter, Estimate, Row
+from kalmanjax.filters.delay_augmentation import DelayAugmentation
+from kalmanjax.filters.delay_hypotheses import DelayHypotheses
 from kalmanjax.filters.gaussian import GaussianFilter
 from kalmanjax.filters.particle import ParticleFilter
 from kalmanjax.filters.parts import IgnoreDelay
-from kalmanjax.filters.presets import ckf, ekf, ghkf, hhckf, robust, ukf
+from kalmanjax.filters.presets import ckf, ekf, ghkf, hhckf, robust, rstcf, rstscf, ukf
 from kalmanjax.filters.resampling import resample
+from kalmanjax.filters.student_t import StudentTFilter
 from kalmanjax.inference.driver import State
 from kalmanjax.inference.filtering import Estimates, filter
 from kalmanjax.inference.online import init, predict, step
 from kalmanjax.inference.precision import PrecisionWarning
 from kalmanjax.models.continuous import ContinuousLinear, ContinuousNonlinear
 from kalmanjax.models.distributions import AbstractDistribution, Belief, Gaussian
+from kalmanjax.models.exponential import Exponential
 from kalmanjax.models.mixtures import Independent, Mixture, contaminated
 from kalmanjax.models.model import Model, Stage
 from kalmanjax.models.motion import (
@@ -28,6 +34,7 @@ from kalmanjax.rules.base import AbstractRule, Linearisation, Residual
 from kalmanjax.rules.cubature import Cubature, SimplexCubature
 from kalmanjax.rules.gauss_hermite import GaussHermite
 from kalmanjax.rules.points import AbstractPointRule, Points
+from kalmanjax.rules.stochastic import StochasticCubature
 from kalmanjax.rules.taylor import Taylor
 from kalmanjax.rules.unscented import Unscented
 from kalmanjax.status import RunFailedWarning, Status
@@ -49,14 +56,19 @@ __all__ = [
     "AbstractUpdate",
     "Bearing",
     "Belief",
+    "Bound",
+    "ConditionalBound",
     "ConstantAcceleration",
     "ConstantVelocity",
     "ContinuousLinear",
     "ContinuousNonlinear",
     "CoordinatedTurn",
     "Cubature",
+    "DelayAugmentation",
+    "DelayHypotheses",
     "Estimate",
     "Estimates",
+    "Exponential",
     "GaussHermite",
     "Gaussian",
     "GaussianFilter",
@@ -68,6 +80,7 @@ __all__ = [
     "Linearisation",
     "Mixture",
     "Model",
+    "NotABoundWarning",
     "ParticleFilter",
     "Points",
     "Posterior",
@@ -84,21 +97,28 @@ __all__ = [
     "Stage",
     "State",
     "Status",
+    "StochasticCubature",
     "StudentT",
+    "StudentTFilter",
     "Taylor",
     "Trajectory",
     "Unscented",
     "ckf",
     "condition",
+    "conditional_mse",
     "contaminated",
+    "cpcrlb",
     "ekf",
     "filter",
     "ghkf",
     "hhckf",
     "init",
+    "pcrlb",
     "predict",
     "resample",
     "robust",
+    "rstcf",
+    "rstscf",
     "simulate",
     "step",
     "ukf",

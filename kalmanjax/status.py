@@ -3,10 +3,9 @@
 import enum
 import warnings
 
+import jax
 import numpy as np
 from jaxtyping import Array, Int
-
-from kalmanjax.checks import is_concrete
 
 
 class Status(enum.IntEnum):
@@ -22,6 +21,8 @@ class Status(enum.IntEnum):
     INFINITE_MEASUREMENT = 2
     IMPOSSIBLE_MEASUREMENT = 3
     WEIGHTS_VANISHED = 4
+    NO_DENSITY = 5
+    NONLINEAR_WITHOUT_NOISE = 6
 
     @property
     def advice(self) -> str:
@@ -43,6 +44,14 @@ _ADVICE = {
     Status.WEIGHTS_VANISHED: (
         "every particle's weight vanished. Use more particles, or noise with heavier tails"
     ),
+    Status.NO_DENSITY: (
+        "a noise or the prior has no density to differentiate: measurement_noise is singular, a "
+        "mixture has a component without variance, or a density is flat. Give it some variance"
+    ),
+    Status.NONLINEAR_WITHOUT_NOISE: (
+        "process_noise is singular, and the transition is nonlinear in a direction that gets no "
+        "noise, so its Fisher information is infinite. Give that direction some process noise"
+    ),
 }
 
 
@@ -52,10 +61,10 @@ class RunFailedWarning(RuntimeWarning):
 
 def warn_of_failures(status: Int[Array, "*runs"], failed_at: Int[Array, "*runs"]) -> None:
     """Warns the caller of a public function about its failed runs, if they are known by now."""
-    if not is_concrete(status):
+    if isinstance(status, jax.core.Tracer):
         return
     codes = np.asarray(status)
-    if not codes.any():
+    if not np.count_nonzero(codes):
         return
     first = tuple(int(index) for index in np.argwhere(codes)[0])
     subject = "The run failed"

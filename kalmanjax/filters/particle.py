@@ -195,11 +195,16 @@ def _where_observed(expected: Array, row: Row) -> Array:
     return jnp.where(row.observed[None, :], expected, 0)
 
 
-def _diagnose(noise: AbstractDistribution, row: Row, log_likelihood: Array) -> Array:
+def weights_vanished(noise: AbstractDistribution, row: Row, log_likelihood: Array) -> Array:
+    """Whether no particle explains the row, given the log density that the cloud gives it."""
     # Measuring against the noise's own density makes the test independent of the units.
     usual = noise.log_density(jnp.where(row.observed, noise.mean, 0), row.observed)
     vanished = log_likelihood == -jnp.inf
-    vanished |= log_likelihood < jnp.where(jnp.isfinite(usual), usual - VANISHED, -jnp.inf)
+    return vanished | (log_likelihood < jnp.where(jnp.isfinite(usual), usual - VANISHED, -jnp.inf))
+
+
+def _diagnose(noise: AbstractDistribution, row: Row, log_likelihood: Array) -> Array:
+    vanished = weights_vanished(noise, row, log_likelihood)
     status = jnp.where(vanished, np.int32(Status.WEIGHTS_VANISHED), 0)
     return jnp.where(_lacks_density(noise, row), np.int32(Status.IMPOSSIBLE_MEASUREMENT), status)
 

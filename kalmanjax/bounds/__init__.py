@@ -1,0 +1,1 @@
+"""Posterior Cramér-Rao bounds: how good any filter could be."""

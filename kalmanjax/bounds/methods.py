@@ -1,0 +1,203 @@
+"""The bounds as methods for the filters' driver, which counts rows and watches for failure."""
+
+import typing
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from kalmanjax import checks, lanes
+from kalmanjax.bounds.particles import (
+    Pairs,
+    Particles,
+    absorb,
+    draw_pairs,
+    draw_particles,
+    unweighted,
+)
+from kalmanjax.bounds.recursion import Form, next_chol, noise_factor
+from kalmanjax.filters.base import AbstractFilter, Estimate, Row
+from kalmanjax.filters.particle import weights_vanished
+from kalmanjax.models.distributions import AbstractGaussian, Belief
+from kalmanjax.models.model import Model, Stage
+from kalmanjax.status import Status
+
+
+class NotABoundWarning(UserWarning):
+    """A density jumps, so the result is a heuristic that a filter can beat."""
+
+
+class BoundCarry(NamedTuple):
+    """The bound and the particles after a row. `sound` says that the prior has a density."""
+
+    belief: Belief
+    particles: Particles
+    is_bound: Bool[Array, ""]
+    sound: Bool[Array, ""]
+
+
+class ConditionalBound(AbstractFilter):
+    """`cpcrlb` a row at a time: a method for `init`, `step` and `predict`.
+
+    Each estimate's `cov` is the bound and its `mean` is the particle filter's. `extras` has
+    `"is_bound"`, and `"ess"` and `"vanished"` as in `cpcrlb`. The bound depends on which components
+    of `y` are missing but not on their values, so a step on any stand-in for `y`, whose state is
+    then thrown away, says what a sensor would be worth before it is read.
+
+    Args:
+        particles: How many.
+        form: As in `cpcrlb`, like the other arguments.
+        draws: Samples of the noise for each particle, where any are needed.
+        exact_delay: Whether the particle filter knows that a late row can repeat the one before.
+        allow_jumps: Whether to accept densities that jump.
+        backend: What moves the particles.
+
+    Example:
+        >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
+        >>> state = kj.init(model, kj.ConditionalBound(100), key=jax.random.key(0))
+        >>> float(state.cov[0, 0])
+        1.0
+
+    Zhang, Huang, Li and Zhao, Acta Automatica Sinica 41(3), 2015.
+    """
+
+    particles: int = eqx.field(static=True)
+    form: Form = eqx.field(static=True)
+    draws: int = eqx.field(static=True)
+    exact_delay: bool = eqx.field(static=True)
+    allow_jumps: bool = eqx.field(static=True)
+    backend: lanes.Backend = eqx.field(static=True)
+
+    def __init__(
+        self,
+        particles: int = 1000,
+        *,
+        form: Form = "auto",
+        draws: int = 10,
+        exact_delay: bool = False,
+        allow_jumps: bool = False,
+        backend: lanes.Backend = "auto",
+    ) -> None:
+        if form not in typing.get_args(Form):
+            raise ValueError(f"form must be 'auto', 'general' or 'gaussian', but got {form!r}.")
+        self.particles = checks.as_count(particles, "particles")
+        self.form = form
+        self.draws = checks.as_count(draws, "draws")
+        self.exact_delay = bool(exact_delay)
+        self.allow_jumps = bool(allow_jumps)
+        self.backend = backend
+
+    @property
+    def needs_key(self) -> bool:
+        return True
+
+    def check(self, model: Model) -> None:
+        self.check_densities(model, (model.prior, model.process_noise, model.measurement_noise))
+
+    def check_densities(self, model: Model, densities: Sequence[Any], warn: bool = True) -> bool:
+        """Whether the prior and the two noises are smooth. If not, it refuses them or warns."""
+        for kind in ("process", "measurement"):
+            if not getattr(model, f"additive_{kind}_noise"):
+                raise ValueError(
+                    f"The bounds differentiate the density of the {kind} noise, which a model with "
+                    f"additive_{kind}_noise=False does not give as a function of the state. Write "
+                    "the noise as a sum: the log of a product is one."
+                )
+        named = zip(("prior", "process_noise", "measurement_noise"), densities, strict=True)
+        jumping = [name for name, density in named if getattr(density, "density_jumps", False)]
+        if not jumping:
+            return True
+        fault = f"Discontinuous density in {' and '.join(jumping)}:"
+        if not self.allow_jumps:
+            raise ValueError(
+                f"{fault} the Cramér-Rao inequality does not hold, and a filter can beat the "
+                "result. Pass allow_jumps=True to compute it as a heuristic."
+            )
+        if warn:
+            message = f"{fault} this is a heuristic, not a lower bound; a filter can beat it."
+            warnings.warn(message, NotABoundWarning, stacklevel=4)
+        return False
+
+    def init(self, model: Model, u: Any, key: PRNGKeyArray | None) -> BoundCarry:
+        assert key is not None
+        stage, prior = model.at(u), model.prior
+        noises = stage.process_noise, stage.measurement_noise
+        smooth = self.check_densities(model, (prior, *noises), warn=False)
+        if self.form == "gaussian":
+            _require_gaussian(model, stage)
+        cloud_key, score_key = jax.random.split(key)
+        chol, sound = noise_factor(
+            prior, np.ones(model.size, bool), score_key, "auto", self.draws * self.particles
+        )
+        particles = draw_particles(model, u, self.particles, self.exact_delay, cloud_key)
+        return BoundCarry(Belief(prior.mean, chol), particles, jnp.array(smooth), sound)
+
+    def step(self, model: Model, carry: BoundCarry, row: Row) -> tuple[BoundCarry, Estimate]:
+        assert row.key is not None
+        noise_key, bound_key, row_key = jax.random.split(row.key, 3)
+        pairs = draw_pairs(model, carry.particles, row, noise_key, self.backend)
+        chol, status = self.next_chol(model, carry, pairs, row, bound_key)
+        particles, estimate = self.read(pairs, row, row_key)
+        chol = jnp.where(status == 0, chol, jnp.nan)
+        is_bound = carry.is_bound
+        if pairs.delay is not None:
+            is_bound &= (pairs.delay == 0) | (pairs.delay == 1)
+        return (
+            BoundCarry(Belief(estimate.mean, chol), particles, is_bound, carry.sound),
+            estimate._replace(
+                chol=chol,
+                extras=estimate.extras | {"is_bound": is_bound},
+                status=jnp.where(status == 0, estimate.status, status),
+            ),
+        )
+
+    def next_chol(
+        self, model: Model, carry: BoundCarry, pairs: Pairs, row: Row, key: PRNGKeyArray
+    ) -> tuple[Array, Array]:
+        """The factor of this row's result, which ignores the row's values, and a `Status`."""
+        integrate = self.form != "general" and _has_steady_gaussian_sensor(model, pairs.stage)
+        chol, status = next_chol(
+            carry.belief.chol, pairs, row.observed, key, self.form, self.draws, integrate
+        )
+        return chol, jnp.where(carry.sound, status, np.int32(Status.NO_DENSITY))
+
+    def read(self, pairs: Pairs, row: Row, key: PRNGKeyArray) -> tuple[Particles, Estimate]:
+        """The particles for the next row, and all of this row's estimate but its factor."""
+        particles, mean, log_likelihood, ess = absorb(pairs, row, key)
+        vanished = weights_vanished(pairs.stage.measurement_noise, row, log_likelihood)
+        status = jnp.where(vanished, np.int32(Status.WEIGHTS_VANISHED), 0)
+        extras, nothing = {"ess": ess, "vanished": vanished}, jnp.zeros_like(ess)
+        return particles, Estimate(mean, nothing, log_likelihood, nothing, extras, status)
+
+
+class OfflineBound(ConditionalBound):
+    """The same recursion on particles that no row ever weights."""
+
+    def read(self, pairs: Pairs, row: Row, key: PRNGKeyArray) -> tuple[Particles, Estimate]:
+        origin = jnp.zeros_like(pairs.old[0])
+        estimate = Estimate(origin, origin[0], origin[0], origin[0], {}, np.int32(Status.OK))
+        return unweighted(pairs, row), estimate
+
+
+def _has_steady_gaussian_sensor(model: Model, stage: Stage) -> bool:
+    steady = not callable(model.measurement_noise)
+    return steady and isinstance(stage.measurement_noise, AbstractGaussian)
+
+
+def _require_gaussian(model: Model, stage: Stage) -> None:
+    for name in ("process_noise", "measurement_noise"):
+        if not isinstance(noise := getattr(stage, name), AbstractGaussian):
+            raise ValueError(
+                f"form='gaussian' needs Gaussian noise, but {name} is {type(noise).__name__}. Use "
+                "form='auto'."
+            )
+    if model.delay is not None and not _has_steady_gaussian_sensor(model, stage):
+        raise ValueError(
+            "With a delay, form='gaussian' needs a late row and a prompt one to have the same "
+            "noise, but measurement_noise is a function of u. Use form='auto', which samples."
+        )

@@ -1,0 +1,101 @@
+"""The Fisher information that a density has about its own location."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from kalmanjax.linalg import inverse_root, matmul, solve_lower, tria
+from kalmanjax.models.distributions import AbstractDistribution, AbstractGaussian, marginal_chol
+from kalmanjax.models.mixtures import Independent, Mixture
+from kalmanjax.models.student_t import StudentT
+
+
+def equivalent_chol(
+    noise: AbstractDistribution, observed: Bool[Array, " n"], key: PRNGKeyArray, draws: int
+) -> Float[Array, "n n"]:
+    """The factor of the Gaussian that is as informative as the noise's observed components.
+
+    That Gaussian's covariance is the inverse of `E[∇log p ∇log p']`, which is sampled only where it
+    has no closed form.
+    """
+    if isinstance(noise, AbstractGaussian):
+        return marginal_chol(noise.chol, observed)
+    if isinstance(noise, StudentT):
+        total = noise.dof + jnp.sum(observed.astype(noise.dof.dtype))
+        shrink = jnp.sqrt((1 + 2 / total) * (1 - 2 / noise.dof))
+        return marginal_chol(shrink * noise.chol, observed)
+    if isinstance(noise, Independent) and not noise.density_jumps:
+        edges = np.cumsum([part.size for part in noise.components])[:-1]
+        keys = jax.random.split(key, len(noise.components))
+        blocks = zip(noise.components, jnp.split(observed, edges), keys, strict=True)
+        return jax.scipy.linalg.block_diag(*(equivalent_chol(*block, draws) for block in blocks))
+    return sampled_equivalent_chol(noise, observed, key, draws)
+
+
+def sampled_equivalent_chol(
+    noise: AbstractDistribution, observed: Bool[Array, " n"], key: PRNGKeyArray, draws: int
+) -> Float[Array, "n n"]:
+    """`equivalent_chol` from sampled scores. Components whose density is flat get no variance."""
+    chol = marginal_chol(noise.chol, observed)
+    points, root_weights = weighted_draws(noise, key, draws)
+    scores = matmul(density_and_score(noise, points, observed)[1] * root_weights[:, None], chol)
+    # The scores of exponential components are all alike, which leaves an infinite variance in the
+    # other directions. In units of the noise's own, the reciprocal of the precision stands for it.
+    least = float(jnp.finfo(chol.dtype).eps) ** 0.5 * jnp.eye(noise.size, dtype=chol.dtype)
+    flat = observed & jnp.all(scores == 0, axis=0)
+    return tria(solve_lower(tria(scores.T, least), jnp.where(flat[:, None], 0, chol.T)).T)
+
+
+def weighted_draws(
+    noise: AbstractDistribution, key: PRNGKeyArray, count: int
+) -> tuple[Float[Array, "K n"], Float[Array, " K"]]:
+    """Samples, and the square roots of their weights.
+
+    A mixture gives `count` from each component, so that rare outliers are not missed and its
+    weights have a derivative.
+    """
+    if not isinstance(noise, Mixture):
+        points = jax.vmap(noise.draw)(jax.random.split(key, count))
+        return points, jnp.full(count, count**-0.5, points.dtype)
+    keys = jax.random.split(key, len(noise.components))
+    parts = [weighted_draws(part, keys[i], count) for i, part in enumerate(noise.components)]
+    roots = [root(noise.weights[i]) * part[1] for i, part in enumerate(parts)]
+    return jnp.concatenate([part[0] for part in parts]), jnp.concatenate(roots)
+
+
+def density_and_score(
+    noise: AbstractDistribution, points: Float[Array, "K n"], observed: Bool[Array, " n"]
+) -> tuple[Float[Array, " K"], Float[Array, "K n"]]:
+    """The log density of the observed components at each point, and its gradient."""
+
+    def log_density(point: Array) -> Array:
+        return noise.log_density(jnp.where(observed, point, 0), observed)
+
+    return jax.vmap(jax.value_and_grad(log_density))(points)
+
+
+def rank(chol: Float[Array, "n n"]) -> Array:
+    """The number of directions in which a factor has any variance."""
+    return jnp.count_nonzero(jnp.diagonal(chol))
+
+
+def has_density(noise: AbstractDistribution, observed: Bool[Array, " n"]) -> Bool[Array, ""]:
+    """False for a mixture with a component on a thinner set than the whole, such as a point."""
+    found = jnp.array(True)
+    if isinstance(noise, Mixture):
+        whole = rank(marginal_chol(noise.chol, observed))
+        for index, part in enumerate(noise.components):
+            fills = rank(marginal_chol(part.chol, observed)) == whole
+            found &= (noise.weights[index] == 0) | (fills & has_density(part, observed))
+    if isinstance(noise, Independent):
+        edges = np.cumsum([part.size for part in noise.components])[:-1]
+        for part, seen in zip(noise.components, jnp.split(observed, edges), strict=True):
+            found &= has_density(part, seen)
+    return found
+
+
+def root(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, and zero, with a zero derivative, where the value is not positive."""
+    value = jnp.maximum(value, 0)
+    return value * inverse_root(value)

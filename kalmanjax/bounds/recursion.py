@@ -1,0 +1,128 @@
+"""One step of the posterior Cramér-Rao recursion (Tichavský, Muravchik and Nehorai, 1998).
+
+The usual form subtracts information matrices, and so needs `Q` and `P` to be invertible. This one
+is a Kalman step on a factor of the bound, with the mean Jacobian as the transition. The scatter of
+the Jacobians about that mean is information about the old state.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from kalmanjax.bounds.information import centre, informed
+from kalmanjax.bounds.lateness import integrated_roots, sampled_roots
+from kalmanjax.bounds.noise import equivalent_chol, has_density, rank, sampled_equivalent_chol
+from kalmanjax.bounds.particles import Pairs
+from kalmanjax.linalg import matmul, solve_lower, tria
+from kalmanjax.models.angles import wrap
+from kalmanjax.models.distributions import AbstractDistribution, marginal_chol
+from kalmanjax.status import Status
+
+Form = Literal["auto", "general", "gaussian"]
+
+FEWEST_SCORES = 1000
+"""A noise's information is sampled at least this often, however few the particles."""
+
+
+def noise_factor(
+    noise: AbstractDistribution, observed: Any, key: PRNGKeyArray, form: Form, draws: int
+) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
+    """`equivalent_chol` in the given form, and whether the noise has a density to differentiate."""
+    route = sampled_equivalent_chol if form == "general" else equivalent_chol
+    chol = route(noise, observed, key, max(draws, FEWEST_SCORES))
+    sloped = rank(chol) >= rank(marginal_chol(noise.chol, observed))
+    return chol, sloped & has_density(noise, observed)
+
+
+def next_chol(
+    chol: Float[Array, "n n"],
+    pairs: Pairs,
+    observed: Bool[Array, " m"],
+    key: PRNGKeyArray,
+    form: Form,
+    draws: int,
+    integrate: bool,
+) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
+    """The bound's factor one row later, and a `Status`. `draws` is for each particle.
+
+    With a delay, `integrate` takes the quadrature, which needs Gaussian noise that never changes.
+    """
+    stage, size, total = pairs.stage, len(chol), draws * len(pairs.old)
+    process_key, sensor_key, delay_key = jax.random.split(key, 3)
+    process, has_process = noise_factor(
+        stage.process_noise, np.ones(size, bool), process_key, form, total
+    )
+    sensor, has_sensor = noise_factor(stage.measurement_noise, observed, sensor_key, form, total)
+    has_sensor &= rank(sensor) == len(sensor)
+
+    chol, slope, supported = _through_transition(chol, pairs, process)
+    moved = jnp.concatenate([matmul(slope, chol), process], axis=1)
+    if pairs.delay is None:
+        slopes = _linearise(stage.measurement, pairs.new.particles, observed)
+        chol = informed(tria(moved), _solve_each(sensor, slopes))
+    else:
+        joint = tria(jnp.concatenate([moved, jnp.pad(chol, ((0, 0), (0, size)))]))
+        roots = _perhaps_late(pairs, observed, sensor if integrate else None, delay_key, draws)
+        chol = informed(joint, roots)[:size, :size]
+
+    status = jnp.where(supported, 0, np.int32(Status.NONLINEAR_WITHOUT_NOISE))
+    return chol, jnp.where(has_process & has_sensor, status, np.int32(Status.NO_DENSITY))
+
+
+def _through_transition(chol: Array, pairs: Pairs, process: Array) -> tuple[Array, Array, Array]:
+    """The old state's factor, the mean Jacobian, and whether noise covers all the nonlinearity."""
+    slopes = _linearise(pairs.stage.transition, pairs.old, np.ones(len(chol), bool))
+    if len(slopes) == 1:
+        return chol, slopes[0], jnp.array(True)
+    slope, deviations = centre(slopes)
+    whitened = _solve_each(process, deviations)
+
+    def reach(matrices: Array) -> Array:
+        """How far each component moves, at most, over the old state's spread."""
+        spread = jnp.sqrt(jnp.sum(jax.lax.stop_gradient(chol) ** 2, axis=1))
+        return matmul(jnp.max(jnp.abs(matrices), axis=0), spread)
+
+    uncovered = deviations - jax.vmap(matmul, (None, 0))(process, whitened)
+    rounding = float(jnp.finfo(chol.dtype).eps) ** 0.5 * reach(slopes)
+    return informed(chol, whitened), slope, ~jnp.any(reach(uncovered) > rounding)
+
+
+def _perhaps_late(
+    pairs: Any, observed: Array, gaussian: Array | None, key: PRNGKeyArray, draws: int
+) -> Float[Array, "N 2m 2n"]:
+    """Roots of the row's information about the stacked new and old states."""
+    views = (pairs.stage, pairs.new.particles), (pairs.earlier, pairs.stale)
+    prompt, late = (jax.vmap(stage.measurement)(states) for stage, states in views)
+    gaps = jnp.where(observed[None, :], wrap(prompt - late, pairs.stage.angles), 0)
+    slopes = [_linearise(stage.measurement, states, observed) for stage, states in views]
+    if gaussian is None:
+        stages = pairs.stage, pairs.earlier
+        roots = sampled_roots(gaps, pairs.delay, stages, observed, key, draws)
+    else:
+        roots = integrated_roots(solve_lower(gaussian, gaps.T).T, pairs.delay)
+        slopes = [_solve_each(gaussian, part) for part in slopes]
+    halves = zip(jnp.split(roots, 2, axis=2), slopes, strict=True)
+    shape = (len(roots), *slopes[0].shape[1:])
+    blocks = [jax.vmap(matmul)(half, jnp.broadcast_to(part, shape)) for half, part in halves]
+    return jnp.concatenate(blocks, axis=2)
+
+
+def _linearise(function: Callable[[Array], Array], states: Array, wanted: Any) -> Array:
+    """The wanted rows of the Jacobian at each state, or just once if it does not depend on them."""
+    jacobian = jax.jacfwd(function)
+    try:
+        slopes = jax.vmap(jacobian, out_axes=None)(states)[None]
+    except ValueError:
+        # A formula such as log has a finite slope even where it has no value.
+        defined = jnp.isfinite(jax.vmap(function)(states))
+        slopes = jnp.where(defined[:, :, None], jax.vmap(jacobian)(states), jnp.nan)
+    return jnp.where(wanted[None, :, None], slopes, 0)
+
+
+def _solve_each(chol: Array, matrices: Array) -> Array:
+    inverse = solve_lower(chol, jnp.eye(len(chol), dtype=chol.dtype))
+    return jax.vmap(matmul, (None, 0))(inverse, matrices)
