@@ -2,6 +2,13 @@
 
 from kalmanjax.bounds.methods import ConditionalBound, NotABoundWarning
 from kalmanjax.bounds.recordings import Bound, conditional_mse, cpcrlb, pcrlb
+from kalmanjax.experiments.measured import Measured
+from kalmanjax.experiments.monte_carlo import monte_carlo
+from kalmanjax.experiments.report import Report
+from kalmanjax.experiments.runs import Run, Score
+from kalmanjax.experiments.scenario import Scenario
+from kalmanjax.experiments.summary import Summary
+from kalmanjax.experiments.tables import Table
 from kalmanjax.filters.base import AbstractFilter, Estimate, Row
 from kalmanjax.filters.delay_augmentation import DelayAugmentation
 from kalmanjax.filters.delay_hypotheses import DelayHypotheses
@@ -78,6 +85,7 @@ __all__ = [
     "Innovation",
     "Kalman",
     "Linearisation",
+    "Measured",
     "Mixture",
     "Model",
     "NotABoundWarning",
@@ -88,10 +96,14 @@ __all__ = [
     "Pseudorange",
     "Range",
     "RangeBearing",
+    "Report",
     "Residual",
     "Row",
+    "Run",
     "RunFailedWarning",
     "ScaleMixture",
+    "Scenario",
+    "Score",
     "SimplexCubature",
     "Singer",
     "Stage",
@@ -100,6 +112,8 @@ __all__ = [
     "StochasticCubature",
     "StudentT",
     "StudentTFilter",
+    "Summary",
+    "Table",
     "Taylor",
     "Trajectory",
     "Unscented",
@@ -113,6 +127,7 @@ __all__ = [
     "ghkf",
     "hhckf",
     "init",
+    "monte_carlo",
     "pcrlb",
     "predict",
     "resample",

@@ -97,18 +97,30 @@ def _simulate(
     runs: int | None,
     backend: lanes.Backend,
 ) -> Trajectory:
-    model, inputs = cast((model, inputs), jnp.result_type(model.prior.mean))
-
     def run(key: PRNGKeyArray) -> tuple[Array, Array]:
-        def step(simulation: Simulation, u: Any) -> tuple[Simulation, tuple[Array, Array]]:
-            simulation, y = advance_simulation(with_zeros(model, zeros), simulation, u)
-            return simulation, (simulation.state, y)
-
-        start = start_simulation(model, example_row(inputs), key)
-        return lanes.scan(step, start, inputs, length=steps, backend=backend)[1]
+        return draw_run(model, zeros, steps, key, inputs, backend)
 
     drawn = run(key) if runs is None else jax.vmap(run)(jax.random.split(key, runs))
-    return Trajectory(*drawn, inputs=inputs)
+    return Trajectory(*drawn, inputs=cast(inputs, jnp.result_type(model.prior.mean)))
+
+
+def draw_run(
+    model: Model,
+    zeros: ZeroPattern,
+    steps: int,
+    key: PRNGKeyArray,
+    inputs: Any,
+    backend: lanes.Backend,
+) -> tuple[Float[Array, "T n"], Float[Array, "T m"]]:
+    """The states and measurements of one run."""
+    model, inputs = cast((model, inputs), jnp.result_type(model.prior.mean))
+
+    def step(simulation: Simulation, u: Any) -> tuple[Simulation, tuple[Array, Array]]:
+        simulation, y = advance_simulation(with_zeros(model, zeros), simulation, u)
+        return simulation, (simulation.state, y)
+
+    start = start_simulation(model, example_row(inputs), key)
+    return lanes.scan(step, start, inputs, length=steps, backend=backend)[1]
 
 
 def start_simulation(model: Model, u: Any, key: PRNGKeyArray) -> Simulation:

@@ -1,0 +1,77 @@
+"""The command line: `kalmanjax list` and `kalmanjax run STUDY`."""
+
+import argparse
+import io
+import sys
+import tempfile
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from kalmanjax import __version__, studies
+from kalmanjax.experiments.tables import Table
+from kalmanjax.status import RunFailedWarning
+
+_WIDTH_IN_A_FILE = 160
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs a command, and returns the exit status."""
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Not every encoding has ±.
+    try:
+        if options.command == "list":
+            _list()
+        else:
+            _run(options.study, options.runs, options.seed, options.out)
+    except (ValueError, OSError) as error:
+        print(f"kalmanjax: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, ValueError) else 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="kalmanjax", description="Run the papers' experiments.")
+    parser.add_argument("--version", action="version", version=f"kalmanjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("list", help="list the studies")
+    run = commands.add_parser("run", help="run a study, print its tables and save its figures")
+    run.add_argument("study", metavar="STUDY", help="a name from `kalmanjax list`")
+    run.add_argument("--runs", type=int, metavar="N", help="default: the study's own")
+    run.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
+    run.add_argument("--out", type=Path, default="results", metavar="DIR", help="default: results")
+    return parser
+
+
+def _list() -> None:
+    rows = [(study.name, study.runs, study.description) for study in studies.available().values()]
+    _show(Table("Studies", ["Name", "Runs", "Compares"], rows))
+
+
+def _run(name: str, runs: int | None, seed: int, out: Path) -> None:
+    study = studies.get(name)
+    runs = study.runs if runs is None else runs
+    if runs < 1:
+        raise ValueError(f"--runs must be at least 1, but got {runs}.")
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        raise OSError(f"--out {out} must be a folder that can be written to ({error}).") from None
+    print(f"{name}: {study.description}\n{study.paper}\n{runs:,} runs, seed {seed}\n", flush=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RunFailedWarning)  # The tables count them.
+        findings = study.run(runs, seed)
+    paths = findings.save(out, name)
+    for table in findings.all_tables():
+        _show(table)
+    print("Saved", *paths, sep="\n  ")
+
+
+def _show(table: Table) -> None:
+    from rich.console import Console
+
+    Console(width=None if sys.stdout.isatty() else _WIDTH_IN_A_FILE).print(table, "")

@@ -1,0 +1,1 @@
+"""Monte Carlo experiments: scenarios, streamed runs, sweeps and their reports."""

@@ -1,0 +1,60 @@
+"""Spreading a chunk of runs over devices and processes. Runs never talk to each other."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+Devices = tuple[Any, ...]
+
+
+def as_devices(devices: Sequence[Any] | None) -> Devices:
+    """The devices to use: by default all, those of other processes included."""
+    if devices is None:
+        return tuple(jax.devices())
+    listed = tuple(devices) if isinstance(devices, Sequence) else (devices,)
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise ValueError(f"devices must be a list such as jax.devices(), but got {devices!r}.")
+    return listed
+
+
+def split_over(devices: Devices, function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` with the leading axis of every argument and result divided among the devices."""
+    if devices == (jax.devices()[0],):
+        return function
+    runs = PartitionSpec("runs")
+    mesh = Mesh(np.array(devices), ("runs",))
+    return jax.shard_map(function, mesh=mesh, in_specs=runs, out_specs=runs, check_vma=False)
+
+
+def spans_processes(devices: Devices) -> bool:
+    """Whether other processes take part, and so must make the same calls."""
+    return len({device.process_index for device in devices}) > 1
+
+
+def is_leader(devices: Devices) -> bool:
+    """Whether this is the process that reads and writes files and shows progress."""
+    return not spans_processes(devices) or jax.process_index() == 0
+
+
+def fetch(devices: Devices, tree: Any) -> Any:
+    """The whole of each array, as NumPy, in every process."""
+    if not spans_processes(devices):
+        return jax.tree.map(np.asarray, tree)
+    from jax.experimental import multihost_utils
+
+    return multihost_utils.process_allgather(tree, tiled=True)
+
+
+def from_leader(devices: Devices, text: str) -> str:
+    """The leader's text, in every process."""
+    if not spans_processes(devices):
+        return text
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    data = np.frombuffer(text.encode(), np.uint8)
+    size = int(broadcast_one_to_all(np.int32(len(data))))
+    data = broadcast_one_to_all(data if is_leader(devices) else np.zeros(size, np.uint8))
+    return np.asarray(data, np.uint8).tobytes().decode()

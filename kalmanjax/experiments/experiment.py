@@ -1,0 +1,217 @@
+"""An experiment, checked and ready to run chunk by chunk."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from kalmanjax import checks, lanes
+from kalmanjax.compiling import zero_pattern
+from kalmanjax.experiments import chunks
+from kalmanjax.experiments.devices import Devices, as_devices, fetch
+from kalmanjax.experiments.runs import Entry, Run, Score
+from kalmanjax.experiments.scenario import Scenario, as_argument
+from kalmanjax.experiments.summary import PER_RUN
+from kalmanjax.experiments.tally import Tally, add_chunk
+from kalmanjax.inference.recordings import check_method
+
+_CPU_CHUNK_BYTES = 8 << 20
+_ACCELERATOR_CHUNK_BYTES = 1 << 30
+_STATE_COPIES = 8
+_RUNS_PER_BLOCK = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """The arguments of `monte_carlo`, checked."""
+
+    scenario: Scenario
+    entries: dict[str, Entry]
+    runs: int
+    seed: chunks.Seed
+    state_names: tuple[str, ...]
+    groups: dict[str, tuple[int, ...]]
+    scores: dict[str, Score]
+    scoring: chunks.Scoring
+    keep_runs: bool
+    chunk_size: int | None
+    devices: Devices
+    backend: lanes.Backend
+    truth_source: chunks.TruthSource
+    entry_sources: dict[str, chunks.EntrySource]
+
+    def stream(self, tallies: dict[str, Tally], done: int) -> Iterator[int]:
+        """Adds the runs from `done` on to the tallies. Yields how many each chunk added."""
+        if done == self.runs:
+            return
+        size = self.runs_per_chunk()
+        ahead = self.launch(done, size)
+        for first in range(done, self.runs, size):
+            # The devices work on the next chunk while the host adds up this one.
+            current = ahead
+            if first + size < self.runs:
+                ahead = self.launch(first + size, size)
+            for name, chunk in zip(self.entries, fetch(self.devices, current), strict=True):
+                add_chunk(tallies[name], chunk, first, self.runs, self.keep_runs)
+            yield min(size, self.runs - first)
+
+    def launch(self, first: int, size: int) -> list[chunks.Reduced]:
+        """Starts every method on `size` runs. Past the end, the last run is repeated."""
+        indices = np.arange(first, first + size)
+        runs, wanted = np.minimum(indices, self.runs - 1).astype(np.uint32), indices < self.runs
+        where = self.devices, self.backend
+        truths = chunks.simulate_chunk(self.truth_source, self.seed, runs, *where)
+        return [
+            chunks.reduce_chunk(source, self.scoring, self.seed, runs, wanted, truths, *where)
+            for source in self.entry_sources.values()
+        ]
+
+    def replay(self, name: str, index: int) -> Run:
+        source = self.entry_sources[name]
+        return chunks.replay_run(
+            self.truth_source, source, self.seed, np.uint32(index), self.backend
+        )
+
+    def runs_per_chunk(self) -> int:
+        """As asked, or chunks of about equal size that fit a CPU's cache or fill an accelerator."""
+        count = len(self.devices)
+        share = math.ceil(self.runs / count)
+        if self.chunk_size is not None:
+            return count * min(math.ceil(self.chunk_size / count), share)
+        on_cpu = self.devices[0].platform == "cpu"
+        sizes = [chunks.bytes_per_run(self.truth_source, s) for s in self.entry_sources.values()]
+        rows, state = np.max(np.asarray(sizes), axis=0)
+        budget = _CPU_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES
+        # A small state leaves the size to the scenario, so that other methods can reuse the code.
+        blocks = max(int(budget / max(rows, _STATE_COPIES * state, 1024)) // _RUNS_PER_BLOCK, 1)
+        needed = math.ceil(share / _RUNS_PER_BLOCK)
+        return count * min(_RUNS_PER_BLOCK * math.ceil(needed / math.ceil(needed / blocks)), share)
+
+
+def prepare(
+    scenario: Scenario,
+    methods: Mapping[str, Any],
+    runs: int,
+    key: Any,
+    *,
+    state_names: Sequence[str] | None = None,
+    groups: Mapping[str, Sequence[int]] | None = None,
+    scores: Mapping[str, Any] | None = None,
+    lost: Callable[[Run], Any] | None = None,
+    drop_lost: bool = False,
+    keep_runs: bool = False,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    backend: lanes.Backend = "auto",
+) -> Experiment:
+    """Checks everything that can be checked before compiling."""
+    runs, key = checks.as_count(runs, "runs"), checks.as_key(key)
+    if runs > 2**32:
+        raise ValueError(f"runs must be at most 2**32, but got {runs}.")
+    if key.shape:
+        raise ValueError(f"key has shape {key.shape}, but must be one key.")
+    entries = as_entries(scenario, methods)
+    if not checks.is_concrete((scenario, list(entries.values()), key)):
+        raise ValueError(
+            "An experiment runs from Python, so it cannot be inside jax.jit, vmap or grad. Use "
+            "kj.sweep to vary a number, and kj.tune to optimise one."
+        )
+    size = scenario.model.size
+    names = _as_state_names(state_names, size)
+    members = {name: _as_group(name, group, size) for name, group in _named(groups, "groups")}
+    scored = {name: _as_score(name, score) for name, score in _named(scores, "scores")}
+    labels = [*names, *members, *scored, *PER_RUN]
+    if repeated := sorted({label for label in labels if labels.count(label) > 1}):
+        raise ValueError(
+            f"States, groups and scores need names that differ from each other and from "
+            f"{list(PER_RUN)}, but {repeated} are repeated."
+        )
+    if not (lost is None or callable(lost)):
+        raise ValueError(
+            f"lost must be a function of a run, such as lambda run: run.mse[0] > 100, not {lost!r}."
+        )
+    of_runs = tuple(as_argument(score.of_run) for score in scored.values())
+    return Experiment(
+        scenario=scenario,
+        entries=entries,
+        runs=runs,
+        seed=chunks.Seed(np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))),
+        state_names=names,
+        groups=members,
+        scores=scored,
+        scoring=chunks.Scoring(
+            tuple(members.values()), of_runs, as_argument(lost), bool(drop_lost)
+        ),
+        keep_runs=bool(keep_runs),
+        chunk_size=None if chunk_size is None else checks.as_count(chunk_size, "chunk_size"),
+        devices=as_devices(devices),
+        backend=backend,
+        truth_source=Partial(_given, scenario, zero_pattern(scenario.simulated)),
+        entry_sources={
+            name: Partial(_given, entry, scenario.inputs) for name, entry in entries.items()
+        },
+    )
+
+
+def as_entries(scenario: Scenario, methods: Mapping[str, Any]) -> dict[str, Entry]:
+    """Each method with its model."""
+    checks.check_part(scenario, Scenario, "scenario", "kj.Scenario(model, steps)")
+    entries = {}
+    for name, entry in _named(methods, "methods"):
+        paired = isinstance(entry, tuple | list) and len(entry) == 2
+        model, method = entry if paired else (scenario.model, entry)
+        try:
+            check_method(model, method, key=True)
+        except ValueError as error:
+            raise ValueError(f"methods[{name!r}]: {error}") from None
+        if model.size != scenario.model.size:
+            raise ValueError(
+                f"The model of methods[{name!r}] has {model.size} states, but the scenario's has "
+                f"{scenario.model.size}. They must be the same."
+            )
+        entries[name] = Entry(model, method, zero_pattern(model))
+    if not entries:
+        raise ValueError('methods is empty, but must name a filter, as in {"CKF": kj.ckf()}.')
+    return entries
+
+
+def _given(*values: Any) -> tuple:
+    return values
+
+
+def _named(things: Any, argument: str) -> list[tuple[str, Any]]:
+    if things is None:
+        return []
+    if not isinstance(things, Mapping) or not all(isinstance(name, str) for name in things):
+        raise ValueError(f"{argument} must be a dict with names as its keys, but got {things!r}.")
+    return list(things.items())
+
+
+def _as_state_names(names: Any, size: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"x{index}" for index in range(size))
+    if isinstance(names, str) or len(names) != size:
+        raise ValueError(f"state_names must be a list of {size} names, but got {names!r}.")
+    return tuple(map(str, names))
+
+
+def _as_group(name: str, group: Any, size: int) -> tuple[int, ...]:
+    indices = np.arange(size)[group] if isinstance(group, slice) else np.atleast_1d(group)
+    valid = indices.ndim == 1 and indices.dtype.kind in "iu" and len(indices) > 0
+    if not valid or ((indices < -size) | (indices >= size)).any():
+        raise ValueError(f"groups[{name!r}] must list indices of {size} states, but is {group!r}.")
+    return tuple(sorted({int(index) % size for index in indices}))
+
+
+def _as_score(name: str, score: Any) -> Score:
+    score = score if isinstance(score, Score) else Score(score)
+    if not callable(score.of_run) or not (score.summary is None or callable(score.summary)):
+        raise ValueError(
+            f"scores[{name!r}] must be a function of a run, or a kj.Score of two functions, but is "
+            f"{score!r}."
+        )
+    return score

@@ -1,0 +1,111 @@
+"""Comparing methods on many simulated runs."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from kalmanjax import lanes
+from kalmanjax.experiments.devices import is_leader
+from kalmanjax.experiments.experiment import prepare
+from kalmanjax.experiments.report import Floor, Report
+from kalmanjax.experiments.runs import Run, Score
+from kalmanjax.experiments.scenario import Scenario
+from kalmanjax.experiments.summary import summarise
+from kalmanjax.experiments.tally import Tally
+from kalmanjax.progress import progress_bar
+from kalmanjax.status import RunFailedWarning
+
+
+def monte_carlo(
+    scenario: Scenario,
+    methods: Mapping[str, Any],
+    *,
+    runs: int,
+    key: PRNGKeyArray,
+    state_names: Sequence[str] | None = None,
+    groups: Mapping[str, Sequence[int]] | None = None,
+    scores: Mapping[str, Score | Callable[[Run], Any]] | None = None,
+    lost: Callable[[Run], Any] | None = None,
+    drop_lost: bool = False,
+    keep_runs: bool = False,
+    bound: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 10.0,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    backend: lanes.Backend = "auto",
+    progress: bool = True,
+) -> Report:
+    """Simulates runs, gives the same ones to every method, and reports the errors.
+
+    Runs are simulated, filtered and reduced in chunks, so memory does not grow with `runs`. A run
+    depends only on `key` and its index: chunks, threads and devices change nothing but rounding.
+    Standard errors come from the jackknife over runs.
+
+    Args:
+        scenario: What to simulate.
+        methods: Filters by name. An entry `(model, method)` gives a filter a model of its own.
+        runs: How many runs.
+        key: The source of all randomness.
+        state_names: A name for each state. The default is `x0`, `x1` and so on.
+        groups: Indices of states by name, as in `{"position": [0, 1]}`. Their squared errors add.
+        scores: Further figures by name: each a JAX function of a `Run`, whose result is averaged
+            over runs, or a `Score`.
+        lost: A JAX function that says whether a `Run` lost the track. Such runs are counted.
+        drop_lost: Whether lost runs are left out of the averages, as failed runs always are.
+        keep_runs: Whether to keep each run's scores, for medians and histograms. Memory then grows
+            with `runs`.
+        bound: The result of `pcrlb` or `cpcrlb`, to show beside the errors.
+        checkpoint: A file to save the totals in. If it exists, the experiment resumes from it.
+        checkpoint_every: The seconds between saves.
+        chunk_size: The runs in a chunk. The default suits the device.
+        devices: Where to run. The default is all of `jax.devices()`, in every process.
+        backend: As in `filter`, for each method separately.
+        progress: Whether to show a progress bar, if standard error is a terminal.
+
+    Example:
+        >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
+        >>> methods, key = {"Kalman": kj.ekf()}, jax.random.key(0)
+        >>> report = kj.monte_carlo(kj.Scenario(model, 20), methods, runs=500, key=key)
+        >>> report["Kalman"].armse.round(1), report["Kalman"].failed
+        (array([0.8]), 0)
+    """
+    experiment = prepare(
+        scenario,
+        methods,
+        runs,
+        key,
+        state_names=state_names,
+        groups=groups,
+        scores=scores,
+        lost=lost,
+        drop_lost=drop_lost,
+        keep_runs=keep_runs,
+        chunk_size=chunk_size,
+        devices=devices,
+        backend=backend,
+    )
+    floor = None if bound is None else Floor.of(bound, experiment)
+    tallies: dict[str, Tally] = {name: {} for name in experiment.entries}
+    shown = progress and is_leader(experiment.devices)
+    with progress_bar("Runs", experiment.runs, enabled=shown) as advance:
+        for count in experiment.stream(tallies, 0):
+            advance(count)
+    summaries = {
+        name: summarise(tally, experiment.groups, experiment.scores)
+        for name, tally in tallies.items()
+    }
+    for name, summary in summaries.items():
+        if summary.failed:
+            reason = max(summary.failures, key=summary.failures.__getitem__)
+            warnings.warn(
+                f"{summary.failed} of {runs} runs of {name!r} failed and are left out, most with "
+                f"{reason.name}: {reason.advice}. report.replay({name!r}, "
+                f"{summary.failed_runs[0]}) shows the first.",
+                RunFailedWarning,
+                stacklevel=2,
+            )
+    return Report(experiment, summaries, floor)

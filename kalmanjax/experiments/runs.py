@@ -1,0 +1,155 @@
+"""Filtering one simulated run, and scoring it against the truth."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from kalmanjax import lanes
+from kalmanjax.compiling import ZeroPattern, cast, with_zeros
+from kalmanjax.experiments.scenario import starting_at
+from kalmanjax.filters.base import AbstractFilter
+from kalmanjax.inference.driver import State, advance, start
+from kalmanjax.inference.recordings import working_dtype
+from kalmanjax.linalg import gram, solve_lower
+from kalmanjax.models.angles import wrap
+from kalmanjax.models.inputs import example_row
+from kalmanjax.models.model import Model
+from kalmanjax.models.simulation import Trajectory
+from kalmanjax.status import Status
+
+
+class Run(NamedTuple):
+    """One simulated run and what a filter made of it. Scores read it, and `replay` returns it.
+
+    Fields that no score reads are never computed.
+
+    Attributes:
+        states: The truth.
+        measurements: What the sensors reported.
+        inputs: The run's inputs.
+        mean: The estimate.
+        chol: The factor of its covariance, `cov`.
+        error: `mean - states`, with the model's `state_angles` wrapped.
+        nees: The error's squared length in the metric of `cov`, within the range of `cov`.
+        nis: The normalised innovation squared.
+        extras: The method's own figures for each row.
+        mse: The squared error, averaged over the rows.
+        log_likelihood: The log density of the measurements.
+        status: A `Status`, as an integer. It is also bad if the error is not finite.
+        failed_at: The filter's first bad row, or -1.
+
+    Example:
+        >>> def lost(run: kj.Run):
+        ...     return jnp.sqrt(run.mse[:2].sum()) > 1000.0
+    """
+
+    states: Float[Array, "T n"]
+    measurements: Float[Array, "T m"]
+    inputs: Any
+    mean: Float[Array, "T n"]
+    chol: Float[Array, "T n n"]
+    error: Float[Array, "T n"]
+    nees: Float[Array, " T"]
+    nis: Float[Array, " T"]
+    extras: dict[str, Array]
+    mse: Float[Array, " n"]
+    log_likelihood: Float[Array, ""]
+    status: Int[Array, ""]
+    failed_at: Int[Array, ""]
+
+    @property
+    def cov(self) -> Float[Array, "T n n"]:
+        """The estimate's covariance."""
+        return gram(self.chol)
+
+
+class Score(NamedTuple):
+    """A figure of merit: `summary(mean over runs of of_run(run))`, with a standard error.
+
+    A plain function of a `Run` is a score without a summary.
+
+    Attributes:
+        of_run: A JAX function from a `Run` to an array of any shape.
+        summary: A NumPy function of that array's mean over runs.
+
+    Example:
+        The time average of the RMSE across runs, over the first 300 rows:
+
+        >>> early = kj.Score(lambda run: run.error[:300, 0] ** 2, lambda mse: np.sqrt(mse).mean())
+    """
+
+    of_run: Callable[[Run], ArrayLike]
+    summary: Callable[[np.ndarray], Any] | None = None
+
+
+class Entry(NamedTuple):
+    """A method in an experiment, with the model that it is given and that model's zeros."""
+
+    model: Model
+    method: AbstractFilter
+    zeros: ZeroPattern
+
+
+class Consistency(NamedTuple):
+    """NEES and NIS with their degrees of freedom, in this order along the last axis."""
+
+    by_step: Float[Array, "T 4"]
+    mean: Float[Array, " 4"]
+
+
+def filter_run(
+    entry: Entry, truth: Trajectory, key: PRNGKeyArray, backend: lanes.Backend
+) -> tuple[Run, Consistency]:
+    """Filters a run and finds its errors, in one loop."""
+    dtype = working_dtype(entry.model, truth.measurements.dtype)
+    model, method, truth = cast((entry.model, entry.method, truth), dtype)
+    u = example_row(truth.inputs)
+    _check_sizes(model, u, truth)
+
+    def step(carry: tuple[State, Array, Array], row: tuple[Array, Array, Any]) -> tuple[Any, Any]:
+        (state, squares, totals), (x, y, u) = carry, row
+        state, estimate = advance(with_zeros(model, entry.zeros), method, state, y, u)
+        error = wrap(estimate.mean - x, model.state_angles)
+        nees = jnp.sum(solve_lower(estimate.chol, error) ** 2)
+        rank = jnp.sum((jnp.diagonal(estimate.chol) != 0).astype(dtype))
+        consistency = jnp.stack([nees, estimate.nis, rank, jnp.sum((~jnp.isnan(y)).astype(dtype))])
+        carry = state, squares + error**2, totals + consistency
+        return carry, (estimate, error, nees, consistency)
+
+    first = start(starting_at(model, truth.prior_mean), method, u, key)
+    (last, squares, totals), (rows, error, nees, consistency) = lanes.scan(
+        step,
+        (first, jnp.zeros(model.size, dtype), jnp.zeros(4, dtype)),
+        (truth.states, truth.measurements, truth.inputs),
+        backend=backend,
+    )
+    unscored = (last.status == 0) & ~jnp.isfinite(squares).all()
+    run = Run(
+        states=truth.states,
+        measurements=truth.measurements,
+        inputs=truth.inputs,
+        mean=rows.mean,
+        chol=rows.chol,
+        error=error,
+        nees=nees,
+        nis=rows.nis,
+        extras=rows.extras,
+        mse=squares / len(error),
+        log_likelihood=last.log_likelihood,
+        status=jnp.where(unscored, np.int32(Status.NOT_FINITE), last.status),
+        failed_at=last.failed_at,
+    )
+    return run, Consistency(consistency, totals / len(error))
+
+
+def _check_sizes(model: Model, u: Any, truth: Trajectory) -> None:
+    simulated = truth.states.shape[1], truth.measurements.shape[1]
+    believed = model.size, model.at(u).measurement_size
+    if simulated != believed:
+        raise ValueError(
+            f"The truth has {simulated[0]} states and {simulated[1]} measurements, but a filter's "
+            f"model has {believed[0]} and {believed[1]}. They must be the same."
+        )

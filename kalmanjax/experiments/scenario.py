@@ -1,0 +1,140 @@
+"""What an experiment simulates."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from kalmanjax import checks, lanes
+from kalmanjax.compiling import ZeroPattern, zero_pattern
+from kalmanjax.models.distributions import AbstractDistribution
+from kalmanjax.models.functions import Function
+from kalmanjax.models.inputs import as_inputs
+from kalmanjax.models.mixtures import Independent, Mixture
+from kalmanjax.models.model import Model
+from kalmanjax.models.simulation import Trajectory, draw_run
+
+
+class Scenario(eqx.Module):
+    """What to simulate, and the model that the filters are given.
+
+    Args:
+        model: What the filters believe. Without `truth` it is also what is simulated.
+        steps: The number of rows in a run.
+        truth: Another `Model`, or a JAX function from a key to one run's `Trajectory`. The numbers
+            in a `jax.tree_util.Partial` or an Equinox module can change without compiling again.
+        inputs: Any pytree with a leading axis of length `steps`, shared by all runs. A trajectory's
+            own `inputs` take its place.
+
+    Example:
+        >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 0.1, 1.0, 1.0)
+        >>> truth = kj.Model(model.prior, 1.0, 0.1, 1.0, kj.contaminated(1.0, 0.1, 100.0))
+        >>> kj.Scenario(model, 50, truth).steps
+        50
+    """
+
+    model: Model
+    steps: int = eqx.field(static=True)
+    truth: Any
+    inputs: Any
+
+    def __init__(
+        self,
+        model: Model,
+        steps: int,
+        truth: Model | Callable[[PRNGKeyArray], Trajectory] | None = None,
+        inputs: Any = None,
+    ) -> None:
+        checks.check_part(model, Model, "model", "kj.Model(...)")
+        if not (truth is None or isinstance(truth, Model) or callable(truth)):
+            raise ValueError(
+                "truth must be a kj.Model, or a function from a key to a kj.Trajectory, but is a "
+                f"{type(truth).__name__}."
+            )
+        self.model = model
+        self.steps = checks.as_count(steps, "steps")
+        self.truth = as_argument(truth)
+        self.inputs = as_inputs(inputs, (self.steps,), "one row for each step")
+        (self.simulated or model).check_inputs(self.inputs)
+
+    @property
+    def simulated(self) -> Model | None:
+        """The model that runs are drawn from, unless a function draws them."""
+        return self.model if self.truth is None else None if callable(self.truth) else self.truth
+
+    def draw(self, key: PRNGKeyArray, backend: lanes.Backend = "auto") -> Trajectory:
+        """One run, with its inputs. `jax.vmap` over keys gives many."""
+        run = draw(self, zero_pattern(self.simulated), checks.as_key(key), backend)
+        return run._replace(inputs=self.inputs) if run.inputs is None else run
+
+
+def draw(
+    scenario: Scenario, zeros: ZeroPattern, key: PRNGKeyArray, backend: lanes.Backend
+) -> Trajectory:
+    """One run. Its `inputs` are `None` unless they are its own."""
+    if scenario.simulated is None:
+        return _checked(scenario.truth(key), scenario.steps)
+    model, steps, inputs = scenario.simulated, scenario.steps, scenario.inputs
+    return Trajectory(*draw_run(model, zeros, steps, key, inputs, backend))
+
+
+def starting_at(model: Model, prior_mean: Float[Array, " n"] | None) -> Model:
+    """The model with its prior moved to a run's `prior_mean`, if it has one."""
+    if prior_mean is None:
+        return model
+    mean = jnp.asarray(prior_mean, jnp.result_type(model.prior.mean))
+    return eqx.tree_at(lambda model: model.prior, model, _centred(model.prior, mean))
+
+
+def as_argument(function: Any) -> Any:
+    """A user's function in a form that a compiled function can take as an argument."""
+    leaves = jax.tree.leaves(function)
+    usable = all(isinstance(leaf, Hashable) or eqx.is_array(leaf) for leaf in leaves)
+    return function if usable else Function(function)
+
+
+def _centred(prior: AbstractDistribution, mean: Array) -> AbstractDistribution:
+    if isinstance(prior, Mixture):
+        parts = [_centred(part, part.mean + mean - prior.mean) for part in prior.components]
+    elif isinstance(prior, Independent):
+        means = jnp.split(mean, np.cumsum([part.size for part in prior.components[:-1]], dtype=int))
+        parts = [_centred(*pair) for pair in zip(prior.components, means, strict=True)]
+    elif "mean" in {field.name for field in dataclasses.fields(prior)}:
+        return eqx.tree_at(lambda prior: prior.mean, prior, mean)
+    else:
+        raise ValueError(
+            f"A {type(prior).__name__} prior cannot be moved to the trajectory's prior_mean. Use a "
+            "prior that is given by its mean, such as kj.Gaussian."
+        )
+    return eqx.tree_at(lambda prior: prior.components, prior, tuple(parts))
+
+
+def _checked(run: Any, steps: int) -> Trajectory:
+    if not isinstance(run, Trajectory):
+        raise ValueError(
+            f"truth must return kj.Trajectory(states, measurements), not a {type(run).__name__}."
+        )
+
+    def rows(name: str) -> Array:
+        values = jnp.asarray(checks.as_float_array(getattr(run, name), f"truth's {name}"))
+        if values.ndim not in (1, 2) or len(values) != steps:
+            raise ValueError(
+                f"truth's {name} have shape {values.shape}, but must be those of one run, with a "
+                f"row for each of the scenario's {steps} steps."
+            )
+        return values.reshape(steps, -1)
+
+    states, mean = rows("states"), run.prior_mean
+    if mean is not None:
+        mean = jnp.atleast_1d(checks.as_float_array(mean, "truth's prior_mean"))
+        if mean.shape != states.shape[1:]:
+            raise ValueError(
+                f"truth's prior_mean has shape {mean.shape}, but a state has {states.shape[1:]}."
+            )
+    inputs = as_inputs(run.inputs, (steps,), "one row for each step of truth's run")
+    return Trajectory(states, rows("measurements"), inputs, mean)

@@ -1,0 +1,161 @@
+"""One method's results, from its totals."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanjax.experiments.measured import Jackknife, Measured
+from kalmanjax.experiments.runs import Score
+from kalmanjax.experiments.tally import Tally
+from kalmanjax.status import Status
+
+
+class Accuracy(NamedTuple):
+    """The errors of one state, or of a group of states whose squared errors are added."""
+
+    rmse: np.ndarray
+    rmse_se: np.ndarray
+    armse: float
+    armse_se: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Summary:
+    """One method's results in a `Report`. Failed runs are in none of the averages.
+
+    Attributes:
+        rmse: `(T, n)`: the root of the squared error averaged over runs.
+        rmse_se: Its standard error.
+        armse: `(n,)`: the root of the squared error averaged over runs and steps.
+        armse_se: Its standard error.
+        groups: The same four for each named group of states.
+        nees: `(T,)`: the mean normalised estimation error squared. It is not divided by `n`.
+        nees_dof: What `nees` should be: the mean rank of the covariance.
+        nis: `(T,)`: the mean normalised innovation squared.
+        nis_dof: What `nis` should be: the mean number of components measured.
+        anees: `nees` averaged over steps.
+        anis: `nis` averaged over steps.
+        scores: The experiment's own scores, by name.
+        kept: How many runs are in the averages.
+        failed: How many runs had a bad status.
+        failures: How many had each.
+        lost: How many other runs met the experiment's `lost` rule.
+        failed_runs: The indices of the first 100 failed runs, for `replay`.
+        lost_runs: The same for lost runs.
+        per_run: With `keep_runs=True`, an array over all runs for each score (before its summary),
+            and for `"mse"`, `"status"`, `"lost"` and `"kept"`.
+
+    Example:
+        >>> "armse_se" in kj.Summary.__annotations__
+        True
+    """
+
+    rmse: np.ndarray
+    rmse_se: np.ndarray
+    armse: np.ndarray
+    armse_se: np.ndarray
+    groups: dict[str, Accuracy]
+    nees: np.ndarray
+    nees_dof: np.ndarray
+    nis: np.ndarray
+    nis_dof: np.ndarray
+    anees: Measured
+    anis: Measured
+    scores: dict[str, Measured]
+    kept: int
+    failed: int
+    failures: dict[Status, int]
+    lost: int
+    failed_runs: np.ndarray
+    lost_runs: np.ndarray
+    per_run: dict[str, np.ndarray]
+    statistics: dict[str | None, Jackknife]
+
+    def __repr__(self) -> str:
+        return (
+            f"Summary(armse={Measured(self.armse, self.armse_se)}, anees={self.anees}, "
+            f"kept={self.kept}, failed={self.failed}, lost={self.lost})"
+        )
+
+    def nees_band(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The chi-square limits that hold each step's `nees` with this probability, if right."""
+        return self._band(self.nees_dof, level)
+
+    def nis_band(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The same for `nis`."""
+        return self._band(self.nis_dof, level)
+
+    def _band(self, dof: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.special import chdtri
+
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, but got {level}.")
+        low, high = (
+            np.where(dof == 0, 0, chdtri(self.kept * dof, tail) / max(self.kept, 1))
+            for tail in ((1 + level) / 2, (1 - level) / 2)
+        )
+        return low, high
+
+
+PER_RUN = {"mse": float, "status": int, "lost": bool, "kept": bool}
+
+
+@np.errstate(all="ignore")  # With no run kept, the averages are NaN.
+def summarise(
+    tally: Tally, groups: Mapping[str, tuple[int, ...]], scores: Mapping[str, Score]
+) -> Summary:
+    """The results, once every run is in the tally."""
+
+    def mean(name: str) -> Jackknife:
+        return Jackknife.of_mean(tally[f"binned {name}"], tally["binned kept"])
+
+    kept, mse = tally["binned kept"].sum(), mean("mse")
+    size = len(mse.value)
+    squares = tally["squares by step"] / kept
+    spread = np.maximum(tally["fourth powers by step"] / kept - squares**2, 0)
+    rmse = np.sqrt(squares)
+    rmse_se = np.sqrt(spread / (kept - 1)) / np.where(rmse == 0, 1, 2 * rmse)
+
+    statistics: dict[str | None, Jackknife] = {None: mse.map(np.sqrt)}
+    accuracies = {}
+    for column, (name, members) in enumerate(groups.items(), size):
+        statistics[name] = Jackknife(*(np.sqrt(part[..., members].sum(-1)) for part in mse))
+        accuracies[name] = Accuracy(
+            rmse[:, column], rmse_se[:, column], *statistics[name].measured()
+        )
+    per_run = {}
+    if "each kept" in tally:
+        per_run = {name: tally[f"each {name}"].astype(kind) for name, kind in PER_RUN.items()}
+    for number, (name, score) in enumerate(scores.items()):
+        average = mean(f"score {number}")
+        statistics[name] = average if score.summary is None else average.map_each(score.summary)
+        if per_run:
+            per_run[name] = tally[f"each score {number}"]
+
+    nees, nis, nees_dof, nis_dof = (tally["consistency by step"] / kept).T
+    consistency, armse = mean("consistency").measured(), statistics[None].measured()
+    failures = {Status(code): int(n) for code, n in enumerate(tally.get("failures", ())) if n}
+    return Summary(
+        rmse=rmse[:, :size],
+        rmse_se=rmse_se[:, :size],
+        armse=armse.value,
+        armse_se=armse.se,
+        groups=accuracies,
+        nees=nees,
+        nees_dof=nees_dof,
+        nis=nis,
+        nis_dof=nis_dof,
+        anees=consistency.at(0),
+        anis=consistency.at(1),
+        scores={name: statistics[name].measured() for name in scores},
+        kept=int(kept),
+        failed=sum(failures.values()),
+        failures=failures,
+        lost=int(tally["lost"]),
+        failed_runs=tally["failed runs"].astype(int),
+        lost_runs=tally["lost runs"].astype(int),
+        per_run=per_run,
+        statistics=statistics,
+    )

@@ -1,0 +1,295 @@
+"""The Huber-based high-degree cubature filter: tracking by bearings, and a re-entry vehicle.
+
+Every case of a study has the same shapes and functions, so each filter compiles once.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from kalmanjax import plot
+from kalmanjax.experiments.monte_carlo import monte_carlo
+from kalmanjax.experiments.report import Report
+from kalmanjax.experiments.runs import Run
+from kalmanjax.experiments.scenario import Scenario
+from kalmanjax.experiments.tables import Cell, Table
+from kalmanjax.filters.gaussian import GaussianFilter
+from kalmanjax.filters.presets import ckf, ekf, ghkf, hhckf, ukf
+from kalmanjax.linalg import matmul
+from kalmanjax.models.distributions import Gaussian
+from kalmanjax.models.mixtures import Independent, contaminated
+from kalmanjax.models.model import Model
+from kalmanjax.models.sensors import Bearing, RangeBearing
+from kalmanjax.rules.cubature import Cubature, SimplexCubature
+from kalmanjax.studies.study import Claim, Findings, Study
+from kalmanjax.updates.huber import Huber
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PAPER = "Zhang, Wang, Feng and Feng (2016), Acta Physica Sinica 65, 088401"
+PAPERS_RMSE = {
+    "EKF": 0.1196,
+    "UKF": 0.1183,
+    "GHKF": 0.1183,
+    "CKF3": 0.1183,
+    "CKF5": 0.1182,
+    "SSR3": 0.1182,
+    "SSR5": 0.1181,
+    "HHCKF": 0.0798,
+}
+THRESHOLDS = (0.5, 1.0, 1.345, 2.0, 3.0, np.inf)
+BEARINGS_DT, BEARINGS_STEPS = 0.01, 600
+REENTRY_DT, REENTRY_STEPS = 0.1, 2000
+EARTH_RADIUS = 6374.0
+
+_NOTE = (
+    "Mean over runs of each run's RMSE, ± one standard error. Runs that fail or whose position "
+    "RMSE reaches 1{unit} are lost, and left out."
+)
+_CASES_NOTE = (
+    " q×s: each noise component is s times wider with probability q. Improved: HHCKF with weights "
+    "on the measurement alone and a consistent regression."
+)
+
+
+def bearings(track: str = "turns", probability: float = 0.0, width: float = 1.0) -> Scenario:
+    """Two bearing sensors watch a target whose state is (x, y, vx, vy).
+
+    Args:
+        track: `"turns"` for three right angles, `"straight"`, or `"model"` for the filter's own.
+        probability: The chance of an outlier in each bearing.
+        width: How many times wider an outlier is.
+    """
+    if track not in ("turns", "straight", "model"):
+        raise ValueError(f'track must be "turns", "straight" or "model", but got {track!r}.')
+    dt, variances = BEARINGS_DT, [0.05**2] * 2
+    transition = np.kron([[1, dt], [0, 1]], np.eye(2))
+    drift = 0.1 * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(2))
+    sensors = Bearing([[-1.0, -0.5], [1.0, 1.0]])
+    model = Model(Gaussian(np.zeros(4), [0.1, 0.1, 10, 10]), transition, drift, sensors, variances)
+
+    rate = np.pi / (102 * dt)
+    sin, cos = np.sin(rate * dt), np.cos(rate * dt)
+    displacement = np.array([[sin, 1 - cos], [cos - 1, sin]]) / rate
+    rotation = np.array([[cos, sin], [-sin, cos]])
+    clockwise = np.block([[np.eye(2), displacement], [np.zeros((2, 2)), rotation]])
+    transitions = np.tile(transition, (BEARINGS_STEPS, 1, 1))
+    if track == "turns":
+        for first_step in (50, 200, 350):
+            transitions[first_step - 1 : first_step + 50] = clockwise
+    truth = Model(
+        Gaussian([0.0, 0.0, 1.0, 0.0], 0.0),
+        _apply_input,
+        drift * (track == "model"),
+        sensors,
+        _with_outliers(variances, probability, width),
+    )
+    return Scenario(model, BEARINGS_STEPS, truth, inputs=transitions)
+
+
+def reentry(probability: float = 0.0, width: float = 1.0, literal: bool = False) -> Scenario:
+    """A radar watches a vehicle of unknown drag: (position, velocity, log drag) in km and s.
+
+    Args:
+        probability: The chance of an outlier in the range, and in the bearing.
+        width: How many times wider an outlier is.
+        literal: Whether the paper's 0.001 km and 0.17 mrad are variances, as it prints them, and
+            not standard deviations.
+    """
+    variances = [1e-3, 0.17e-6] if literal else [1e-3**2, 0.17e-3**2]
+    radar = RangeBearing([EARTH_RADIUS, 0.0])
+    start, spread = [6500.4, 349.14, -1.8093, -6.7967], [1e-6] * 4
+    buffeting = [0, 0, 2.4064e-5, 2.4064e-5]
+    model = Model(Gaussian([*start, 0], [*spread, 1]), _fall, [*buffeting, 1e-6], radar, variances)
+    noise = _with_outliers(variances, probability, width)
+    truth = Model(Gaussian([*start, 0.6932], [*spread, 0]), _fall, [*buffeting, 0], radar, noise)
+    return Scenario(model, REENTRY_STEPS, truth)
+
+
+def compare(scenario: Scenario, methods: dict[str, Any], runs: int, key: PRNGKeyArray) -> Report:
+    """Scores each run by its own RMSE, in position and in the last state."""
+    return monte_carlo(
+        scenario,
+        methods,
+        runs=runs,
+        key=key,
+        groups={"position": (0, 1)},
+        scores={"rmse": _position_rmse, "last": _last_state_rmse},
+        lost=_is_lost,
+        drop_lost=True,
+    )
+
+
+def contenders() -> dict[str, GaussianFilter]:
+    """The plain filter of degree 5, the paper's, and the paper's with two corrections."""
+    improved = GaussianFilter(Cubature(5), Huber(iterations=1))
+    return {"CKF5": ckf(5), "HHCKF": hhckf(), "Improved": improved}
+
+
+def _bearings_study(runs: int, key: PRNGKeyArray) -> Findings:
+    others = {"EKF": ekf(), "UKF": ukf(), "GHKF": ghkf(), "CKF3": ckf()}
+    others |= {f"SSR{degree}": GaussianFilter(SimplexCubature(degree)) for degree in (3, 5)}
+    thresholds = {f"{threshold:g}": hhckf(threshold) for threshold in THRESHOLDS}
+    turns = compare(bearings(), others | contenders(), runs, key)
+    swept = compare(bearings(), thresholds, runs, key)
+    cases = {"turns": turns}
+    for track in ("model", "straight"):
+        cases[track] = compare(bearings(track), contenders(), runs, key)
+    for probability, width in [(0.05, 10), (0.1, 10), (0.1, 100)]:
+        scenario = bearings("turns", probability, width)
+        cases[f"turns, {probability:.0%}×{width}"] = compare(scenario, contenders(), runs, key)
+
+    note = _NOTE.format(unit="")
+    tables = [
+        Table(
+            "Position RMSE on the turning track, with Gaussian noise",
+            ["Filter", "Paper", "Ours", "Lost"],
+            [[name, paper, *_cells(turns, name)] for name, paper in PAPERS_RMSE.items()],
+            f"{note} The paper has 50 runs, on a track that its text does not fix.",
+        ),
+        _cases_table("Position RMSE on other tracks, and with outliers", cases, note, 1),
+        Table(
+            "Position RMSE of HHCKF by threshold, on the turning track",
+            ["Threshold", "RMSE", "Lost"],
+            [[name, *_cells(swept, name)] for name in swept],
+        ),
+    ]
+
+    plain = [turns.figure(name, "rmse").value for name in PAPERS_RMSE if name != "HHCKF"]
+    best = min(swept, key=lambda name: swept.figure(name, "rmse").value)
+    excess = swept.difference("1.345", best, "rmse")
+    claims = [
+        Claim(
+            "The plain filters are within 2% of each other.",
+            bool(np.max(plain) < 1.02 * np.min(plain)) if runs > 1 else None,
+            f"From {np.min(plain):.4f} to {np.max(plain):.4f}.",
+        ),
+        _gain("HHCKF cuts the error by a third under Gaussian noise.", turns, 1, share=0.25),
+        _gain("HHCKF resists outliers (our case: 5%×10).", cases["turns, 5%×10"], 1),
+        Claim(
+            "The best threshold is 1.345.",
+            True if best == "1.345" else False if excess.sign() > 0 else None,
+            f"The best is {best}; 1.345 is worse by {excess}.",
+        ),
+    ]
+
+    def tracks(figure: "Figure") -> None:
+        report = cases["turns, 10%×10"]
+        figure.suptitle("The first run with outliers (10%×10)")
+        axes = figure.subplots(1, 2, sharex=True, sharey=True)
+        for ax, name in zip(axes, ("CKF5", "Improved"), strict=True):
+            plot.track(report.replay(name, 0), label=name, ax=ax).set(xlabel="x", ylabel="y")
+            ax.set_adjustable("box")
+
+    def errors(figure: "Figure") -> None:
+        _draw_errors(figure, cases, ["turns", "turns, 10%×10"], BEARINGS_DT, "Position RMSE")
+
+    figures = {"rmse": errors, "tracks": tracks}
+    return Findings(tables, claims, figures, cases | {"thresholds": swept})
+
+
+def _reentry_study(runs: int, key: PRNGKeyArray) -> Findings:
+    scenarios = {
+        "Gaussian": reentry(),
+        "literal variances": reentry(literal=True),
+        "10%×10": reentry(0.1, 10),
+    }
+    cases = {name: compare(case, contenders(), runs, key) for name, case in scenarios.items()}
+    note = _NOTE.format(unit=" km") + " The paper shows only plots."
+    tables = [
+        _cases_table("Position RMSE in metres", cases, note, 1000),
+        Table(
+            "RMSE of the log drag, the fifth state",
+            ["Case", *contenders()],
+            [[case, *(r.figure(name, "last") for name in r)] for case, r in cases.items()],
+        ),
+    ]
+    claims = [
+        _gain("HHCKF is more accurate under Gaussian noise.", cases["Gaussian"], 1000),
+        _gain("HHCKF resists outliers (our case: 10%×10).", cases["10%×10"], 1000),
+    ]
+
+    def errors(figure: "Figure") -> None:
+        _draw_errors(figure, cases, ["Gaussian", "10%×10"], REENTRY_DT, "Position RMSE, km")
+
+    return Findings(tables, claims, {"rmse": errors}, cases)
+
+
+def _cells(report: Report, name: str, scale: float = 1) -> list[Cell]:
+    return [report.figure(name, "rmse").scaled(scale), report.runs - report[name].kept]
+
+
+def _cases_table(title: str, cases: dict[str, Report], note: str, scale: float) -> Table:
+    rows = [
+        [case, *(cell for name in contenders() for cell in _cells(report, name, scale))]
+        for case, report in cases.items()
+    ]
+    header = ["Case", *(label for name in contenders() for label in (name, f"{name} lost"))]
+    return Table(title, header, rows, note + _CASES_NOTE)
+
+
+def _gain(statement: str, report: Report, scale: float, share: float = 0) -> Claim:
+    """The claim that HHCKF's error is below that of CKF5, by at least this share of it."""
+    plain, gap = report.figure("CKF5", "rmse"), report.difference("HHCKF", "CKF5", "rmse")
+    margin = gap._replace(value=gap.value + share * plain.value).sign(errors=2)
+    evidence = f"HHCKF minus CKF5, paired: {gap.scaled(scale)}, on {scale * plain.value:.3g}."
+    return Claim(statement, bool(margin < 0) if margin else None, evidence)
+
+
+def _draw_errors(
+    figure: "Figure", cases: dict[str, Report], shown: Sequence[str], dt: float, label: str
+) -> None:
+    for ax, case in zip(figure.subplots(1, 2, sharey=True), shown, strict=True):
+        times = dt * np.arange(1, cases[case].experiment.scenario.steps + 1)
+        plot.rmse(cases[case], methods=list(contenders()), times=times, ax=ax)
+        ax.set(title=case, xlabel="Time, s", ylabel=label)
+
+
+def _with_outliers(variances: Sequence[float], probability: float, width: float) -> Independent:
+    return Independent([contaminated(variance, probability, width**2) for variance in variances])
+
+
+def _apply_input(x: Float[Array, " 4"], transition: Float[Array, "4 4"]) -> Float[Array, " 4"]:
+    return matmul(transition, x)
+
+
+def _fall(x: Float[Array, " 5"], _: None) -> Float[Array, " 5"]:
+    position, velocity, log_drag = x[:2], x[2:4], x[4]
+    radius, speed = jnp.sqrt(jnp.sum(position**2)), jnp.sqrt(jnp.sum(velocity**2))
+    drag = -0.59783 * jnp.exp(log_drag + (EARTH_RADIUS - radius) / 13.406) * speed
+    acceleration = drag * velocity - 398600 / radius**3 * position
+    return x + REENTRY_DT * jnp.concatenate([velocity, acceleration, jnp.zeros(1, x.dtype)])
+
+
+def _position_rmse(run: Run) -> Float[Array, ""]:
+    return jnp.sqrt(run.mse[0] + run.mse[1])
+
+
+def _last_state_rmse(run: Run) -> Float[Array, ""]:
+    return jnp.sqrt(run.mse[-1])
+
+
+def _is_lost(run: Run) -> Array:
+    return _position_rmse(run) >= 1
+
+
+STUDIES = (
+    Study(
+        "huber-bearings",
+        "Cubature rules and Huber's update, tracking with two bearing sensors",
+        PAPER,
+        200,
+        _bearings_study,
+    ),
+    Study(
+        "huber-reentry",
+        "Huber's update on a re-entry vehicle, with and without outliers",
+        PAPER,
+        50,
+        _reentry_study,
+    ),
+)
