@@ -92,6 +92,8 @@ def methods():
         "ckf()": kj.ckf(),
         "hhckf()": kj.hhckf(),
         "Huber()": kj.GaussianFilter(update=kj.Huber()),
+        "gghkf()": kj.gghkf(),
+        "robust()": kj.robust(),
     }
 
 

@@ -2,29 +2,52 @@
 
 from kalmanjax.bounds.methods import ConditionalBound, NotABoundWarning
 from kalmanjax.bounds.recordings import Bound, conditional_mse, cpcrlb, pcrlb
+from kalmanjax.experiments.checkpoints import CheckpointError
 from kalmanjax.experiments.measured import Measured
 from kalmanjax.experiments.monte_carlo import monte_carlo
 from kalmanjax.experiments.report import Report
 from kalmanjax.experiments.runs import Run, Score
 from kalmanjax.experiments.scenario import Scenario
 from kalmanjax.experiments.summary import Summary
+from kalmanjax.experiments.sweep import sweep
 from kalmanjax.experiments.tables import Table
 from kalmanjax.filters.base import AbstractFilter, Estimate, Row
 from kalmanjax.filters.delay_augmentation import DelayAugmentation
 from kalmanjax.filters.delay_hypotheses import DelayHypotheses
+from kalmanjax.filters.ensemble import EnsembleFilter
+from kalmanjax.filters.fading import MultipleFading, StrongTracking
 from kalmanjax.filters.gaussian import GaussianFilter
+from kalmanjax.filters.imm import IMM
 from kalmanjax.filters.particle import ParticleFilter
 from kalmanjax.filters.parts import IgnoreDelay
-from kalmanjax.filters.presets import ckf, ekf, ghkf, hhckf, robust, rstcf, rstscf, ukf
+from kalmanjax.filters.presets import (
+    ckf,
+    ekf,
+    gghkf,
+    ghkf,
+    hhckf,
+    mstsckf,
+    robust,
+    rstcf,
+    rstscf,
+    stsckf,
+    ukf,
+)
 from kalmanjax.filters.resampling import resample
 from kalmanjax.filters.student_t import StudentTFilter
+from kalmanjax.inference.diagnostics import NisCheck, WhitenessCheck, check_nis, check_whiteness
 from kalmanjax.inference.driver import State
 from kalmanjax.inference.filtering import Estimates, filter
+from kalmanjax.inference.fixed_lag import FixedLag
+from kalmanjax.inference.forecasting import Forecast, forecast
 from kalmanjax.inference.online import init, predict, step
 from kalmanjax.inference.precision import PrecisionWarning
+from kalmanjax.inference.sampling import Samples, sample_posterior
+from kalmanjax.inference.smoothing import smooth
 from kalmanjax.models.continuous import ContinuousLinear, ContinuousNonlinear
 from kalmanjax.models.distributions import AbstractDistribution, Belief, Gaussian
 from kalmanjax.models.exponential import Exponential
+from kalmanjax.models.generalized_hyperbolic import GeneralizedHyperbolic
 from kalmanjax.models.mixtures import Independent, Mixture, contaminated
 from kalmanjax.models.model import Model, Stage
 from kalmanjax.models.motion import (
@@ -45,15 +68,25 @@ from kalmanjax.rules.stochastic import StochasticCubature
 from kalmanjax.rules.taylor import Taylor
 from kalmanjax.rules.unscented import Unscented
 from kalmanjax.status import RunFailedWarning, Status
+from kalmanjax.tuning.constraints import Covariance, Positive, Probability
+from kalmanjax.tuning.fitting import fit
+from kalmanjax.tuning.results import Fit
+from kalmanjax.tuning.simulated import tune
+from kalmanjax.updates.adaptive_noise import AdaptiveNoise
 from kalmanjax.updates.base import AbstractUpdate, Posterior, condition
+from kalmanjax.updates.correntropy import Correntropy
+from kalmanjax.updates.gate import Gate
 from kalmanjax.updates.huber import Huber
+from kalmanjax.updates.hyperbolic import Hyperbolic
 from kalmanjax.updates.innovation import Innovation
 from kalmanjax.updates.kalman import Kalman
 from kalmanjax.updates.scale_mixture import ScaleMixture
+from kalmanjax.updates.variational_student_t import VariationalStudentT
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "IMM",
     "AbstractDistribution",
     "AbstractFilter",
     "AbstractMotion",
@@ -61,25 +94,36 @@ __all__ = [
     "AbstractRule",
     "AbstractSensor",
     "AbstractUpdate",
+    "AdaptiveNoise",
     "Bearing",
     "Belief",
     "Bound",
+    "CheckpointError",
     "ConditionalBound",
     "ConstantAcceleration",
     "ConstantVelocity",
     "ContinuousLinear",
     "ContinuousNonlinear",
     "CoordinatedTurn",
+    "Correntropy",
+    "Covariance",
     "Cubature",
     "DelayAugmentation",
     "DelayHypotheses",
+    "EnsembleFilter",
     "Estimate",
     "Estimates",
     "Exponential",
+    "Fit",
+    "FixedLag",
+    "Forecast",
+    "Gate",
     "GaussHermite",
     "Gaussian",
     "GaussianFilter",
+    "GeneralizedHyperbolic",
     "Huber",
+    "Hyperbolic",
     "IgnoreDelay",
     "Independent",
     "Innovation",
@@ -88,11 +132,15 @@ __all__ = [
     "Measured",
     "Mixture",
     "Model",
+    "MultipleFading",
+    "NisCheck",
     "NotABoundWarning",
     "ParticleFilter",
     "Points",
+    "Positive",
     "Posterior",
     "PrecisionWarning",
+    "Probability",
     "Pseudorange",
     "Range",
     "RangeBearing",
@@ -101,6 +149,7 @@ __all__ = [
     "Row",
     "Run",
     "RunFailedWarning",
+    "Samples",
     "ScaleMixture",
     "Scenario",
     "Score",
@@ -110,6 +159,7 @@ __all__ = [
     "State",
     "Status",
     "StochasticCubature",
+    "StrongTracking",
     "StudentT",
     "StudentTFilter",
     "Summary",
@@ -117,6 +167,10 @@ __all__ = [
     "Taylor",
     "Trajectory",
     "Unscented",
+    "VariationalStudentT",
+    "WhitenessCheck",
+    "check_nis",
+    "check_whiteness",
     "ckf",
     "condition",
     "conditional_mse",
@@ -124,17 +178,26 @@ __all__ = [
     "cpcrlb",
     "ekf",
     "filter",
+    "fit",
+    "forecast",
+    "gghkf",
     "ghkf",
     "hhckf",
     "init",
     "monte_carlo",
+    "mstsckf",
     "pcrlb",
     "predict",
     "resample",
     "robust",
     "rstcf",
     "rstscf",
+    "sample_posterior",
     "simulate",
+    "smooth",
     "step",
+    "stsckf",
+    "sweep",
+    "tune",
     "ukf",
 ]

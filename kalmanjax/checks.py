@@ -112,9 +112,9 @@ def as_number(
     return array
 
 
-def as_scalar(value: Any, name: str, **limits: float) -> Any:
+def as_scalar(value: Any, name: str, *, finite: bool = False, **limits: float) -> Any:
     """`as_number`, for exactly one number."""
-    number = as_number(value, name, **limits)
+    number = as_number(as_parameter(value, name) if finite else value, name, **limits)
     if number.ndim:
         raise ValueError(f"{name} has shape {number.shape}, but must be one number.")
     return number

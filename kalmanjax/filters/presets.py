@@ -1,13 +1,19 @@
 """Named methods, each a composition of parts."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from kalmanjax.filters.delay_augmentation import DelayAugmentation
+from kalmanjax.filters.fading import MultipleFading, StrongTracking
 from kalmanjax.filters.gaussian import GaussianFilter
+from kalmanjax.filters.student_t import StudentTFilter
 from kalmanjax.rules.cubature import Cubature
 from kalmanjax.rules.gauss_hermite import GaussHermite
+from kalmanjax.rules.stochastic import StochasticCubature
 from kalmanjax.rules.taylor import Taylor
 from kalmanjax.rules.unscented import Unscented
 from kalmanjax.updates.huber import Huber
+from kalmanjax.updates.hyperbolic import Hyperbolic
 from kalmanjax.updates.scale_mixture import ScaleMixture
 
 
@@ -102,3 +108,93 @@ def hhckf(threshold: Any = 1.345) -> GaussianFilter:
     """
     update = Huber(threshold, iterations=1, reweight_prior=True, consistent=False)
     return GaussianFilter(rule=Cubature(5), update=update)
+
+
+def stsckf(forgetting: Any = 0.95) -> GaussianFilter:
+    """The square-root cubature filter with one fading factor, the baseline of `mstsckf`.
+
+    Args:
+        forgetting: See `StrongTracking`.
+
+    Example:
+        >>> kj.stsckf().fading.significance is None
+        True
+    """
+    return GaussianFilter(fading=StrongTracking(forgetting))
+
+
+def mstsckf(
+    forgetting: Any = 0.95, significance: Any = 0.05, *, unmeasured: Sequence[int] = ()
+) -> GaussianFilter:
+    """The square-root cubature filter with a gate and a fading factor for each state, as published.
+
+    Warning:
+        It fails when the fault is in a state that no sensor measures. List those in `unmeasured`.
+
+    Args:
+        forgetting: See `MultipleFading`.
+        significance: See `MultipleFading`.
+        unmeasured: See `MultipleFading`.
+
+    Example:
+        >>> kj.mstsckf(unmeasured=[1]).fading.unmeasured
+        (1,)
+
+    Reference:
+        Bao, Zhang and Gao (2018), Multiple fading factors strong tracking square root cubature
+        Kalman filter.
+    """
+    return GaussianFilter(fading=MultipleFading(forgetting, significance, unmeasured=unmeasured))
+
+
+def rstcf(dof: Any = 5.0) -> StudentTFilter:
+    """The robust Student's t cubature filter for late rows, as published.
+
+    Args:
+        dof: See `StudentTFilter`.
+
+    Example:
+        >>> type(kj.rstcf().delay).__name__
+        'DelayAugmentation'
+
+    Reference:
+        Lu, Zhang, Li and Ge (2019), Acta Electronica Sinica, DOI
+        10.3969/j.issn.0372-2112.2019.09.003.
+    """
+    return StudentTFilter(Cubature(), dof, DelayAugmentation())
+
+
+def rstscf(dof: Any = 5.0, *, samples: int = 20) -> StudentTFilter:
+    """`rstcf` with the stochastic rule, as published. It needs a key.
+
+    Args:
+        dof: See `StudentTFilter`.
+        samples: See `StochasticCubature`.
+
+    Example:
+        >>> kj.rstscf().rule.samples
+        20
+
+    Reference:
+        Lu, Zhang, Li and Ge (2019), Acta Electronica Sinica, DOI
+        10.3969/j.issn.0372-2112.2019.09.003.
+    """
+    return StudentTFilter(StochasticCubature(samples), dof, DelayAugmentation())
+
+
+def gghkf(variant: Any = "t") -> GaussianFilter:
+    """The cubature filter for a mixture of Gaussian and generalized hyperbolic noise.
+
+    It is the paper's, with two misprints corrected. `robust()` is much faster.
+
+    Args:
+        variant: `"t"`, `"nig"`, `"hyperbolic"`, `"k"` or three numbers. See `Hyperbolic`.
+
+    Example:
+        >>> kj.gghkf("nig").update.iterations
+        10
+
+    Reference:
+        Wang, Yang, Ma and Dai (2023), Acta Automatica Sinica 49(2), doi:10.16383/j.aas.c220400.
+    """
+    return GaussianFilter(update=Hyperbolic(variant))

@@ -65,34 +65,19 @@ class GIG(NamedTuple):
             inverse.mean_inverse, inverse.mean, -inverse.mean_log, inverse.log_normaliser
         )
 
+    def divergence(self, other: "GIG") -> Float[Array, ""]:
+        """The Kullback-Leibler divergence from `other`, whose rates are zero wherever these are."""
+        own = self.moments()
+        total = other.moments().log_normaliser - own.log_normaliser
+        total += (self.delta - other.delta) * own.mean_log
+        for rate, others, moment in zip(self[1:], other[1:], (own[1], own[0]), strict=True):
+            if rate is not None:
+                total -= (rate if others is None else rate - others) * moment
+        return total
+
     def draw(self, key: PRNGKeyArray) -> Float[Array, ""]:
-        """One sample, by rejection in `log τ`, where the density is log-concave (Devroye, 2014)."""
-        delta, omega, eta = jax.lax.stop_gradient((self.delta, *self._rates()))
-        mode = _mode(delta, omega, eta)
-        falling, rising = omega / mode, eta * mode
-
-        def height(t: Array) -> Array:
-            return delta * t - rising * jnp.expm1(t) - falling * jnp.expm1(-t)
-
-        # A concave function lies below its peak, and outside two points below their chords to it.
-        ends = jnp.stack([-_reach(falling, rising, 1), _reach(rising, falling, 1)])
-        drops = height(ends)
-        tails = jnp.abs(ends / drops) * jnp.exp(drops)
-        width = ends[1] - ends[0]
-
-        def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            key, subkey = jax.random.split(state[0])
-            place, depth, level = 1 - jax.random.uniform(subkey, (3,), mode.dtype)
-            place = place * (width + tails.sum()) - tails[0]
-            envelopes = drops + jnp.log(depth)
-            outside = ends * envelopes / drops
-            sides = [place < 0, place > width]
-            t = jnp.select(sides, list(outside), ends[0] + place)
-            envelope = jnp.select(sides, list(envelopes), jnp.zeros_like(t))
-            return key, t, jnp.log(level) + envelope > height(t)
-
-        start = key, jnp.zeros_like(mode), jnp.array(True)
-        return mode * jnp.exp(jax.lax.while_loop(lambda state: state[2], propose, start)[1])
+        """One sample, whose derivatives are those of the quantile at a fixed probability."""
+        return _draw(key, self.delta, *self._rates())
 
     def _rates(self) -> tuple[Array, Array]:
         zero = jnp.zeros_like(self.delta)
@@ -108,9 +93,10 @@ def as_gig(value: Any, name: str) -> GIG:
             f"{name} must be one of {', '.join(map(repr, VARIANTS))} or three numbers "
             f"(delta, omega, eta), but got {value!r}."
         )
+    rate = {"at_least": 0}
     delta, omega, eta = (
-        checks.as_scalar(0 if part is None else part, f"{letter} of {name}", at_least=least)
-        for part, letter, least in zip(parts, GIG._fields, (None, 0, 0), strict=True)
+        checks.as_scalar(0 if part is None else part, f"{letter} of {name}", finite=True, **limits)
+        for part, letter, limits in zip(parts, GIG._fields, ({}, rate, rate), strict=True)
     )
     omega, eta = (None if checks.is_concrete(r) and r == 0 else r for r in (omega, eta))
     known = checks.is_concrete(delta)
@@ -122,6 +108,19 @@ def as_gig(value: Any, name: str) -> GIG:
             "integral. omega must be positive unless delta is, and eta unless delta is negative."
         )
     return GIG(delta, omega, eta)
+
+
+def as_skew(skew: Any, name: str, size: int | None = None) -> Any:
+    """One number or a vector, spread over `size` components if that is known. `None` is no skew."""
+    if skew is None:
+        return None
+    skew = checks.as_parameter(skew, name)
+    if skew.ndim > 1 or (skew.ndim == 1 and size not in (None, len(skew))):
+        raise ValueError(
+            f"{name} has shape {skew.shape}, but must be one number, or one for each of the "
+            f"{size or 'm'} components."
+        )
+    return skew if size is None or skew.ndim else skew.reshape(1).repeat(size)
 
 
 def _add(first: Array | None, second: Array | None) -> Array | None:
@@ -177,3 +176,55 @@ def _by_quadrature(delta: Array, omega: Array, eta: Array) -> Moments:
     return Moments(
         mode * (mean / total), inverse / total / mode, log_mode + log / total, log_normaliser
     )
+
+
+@jax.custom_jvp
+def _draw(key: PRNGKeyArray, delta: Array, omega: Array, eta: Array) -> Array:
+    """Rejection sampling of `t = log(τ / mode)`, whose density is log-concave."""
+    mode = _mode(delta, omega, eta)
+    falling, rising = omega / mode, eta * mode
+
+    def height(t: Array) -> Array:
+        return delta * t - rising * jnp.expm1(t) - falling * jnp.expm1(-t)
+
+    # A concave function lies below its peak, and outside two points below their chords to it.
+    ends = jnp.stack([-_reach(falling, rising, 1), _reach(rising, falling, 1)])
+    drops = height(ends)
+    tails = jnp.abs(ends / drops) * jnp.exp(drops)
+    width = ends[1] - ends[0]
+
+    def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        key, subkey = jax.random.split(state[0])
+        place, depth, level = 1 - jax.random.uniform(subkey, (3,), mode.dtype)
+        place = place * (width + tails.sum()) - tails[0]
+        envelopes = drops + jnp.log(depth)
+        outside = ends * envelopes / drops
+        sides = [place < 0, place > width]
+        t = jnp.select(sides, list(outside), ends[0] + place)
+        envelope = jnp.select(sides, list(envelopes), jnp.zeros_like(t))
+        return key, t, jnp.log(level) + envelope > height(t)
+
+    start = key, jnp.zeros_like(mode), jnp.array(True)
+    return mode * jnp.exp(jax.lax.while_loop(lambda state: state[2], propose, start)[1])
+
+
+@_draw.defjvp
+def _draw_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    sample, (delta, omega, eta) = _draw(*primals), primals[1:]
+    mode, moments = _mode(delta, omega, eta), _by_quadrature(delta, omega, eta)
+    # The quantile moves by the change in the mass beyond it, over the density there.
+    falling, rising = omega / mode, eta * mode
+    reach = jnp.where(
+        sample > mode, _reach(rising, falling, _DEPTH), -_reach(falling, rising, _DEPTH)
+    )
+    nodes, weights = (part.astype(mode.dtype) for part in np.polynomial.legendre.leggauss(64))
+    t = reach * (nodes + 1) / 2
+    heights = jnp.exp(delta * t - eta * sample * jnp.expm1(t) - omega / sample * jnp.expm1(-t))
+    masses, beyond = sample * reach / 2 * weights * heights, sample * jnp.exp(t)
+    scores = (
+        jnp.log(beyond) - moments.mean_log,
+        moments.mean_inverse - 1 / beyond,
+        moments.mean - beyond,
+    )
+    slopes = jnp.sum(jnp.stack(scores) * masses[None, :], axis=1)
+    return sample, jnp.sum(slopes * jnp.stack(tangents[1:]))

@@ -14,10 +14,10 @@ from kalmanjax.hints import assume_finite, written_out_scan
 from kalmanjax.linalg import tria
 from kalmanjax.linalg.conditioning import absorb_scalar
 from kalmanjax.models.distributions import Belief
-from kalmanjax.models.gig import GIG, as_gig
+from kalmanjax.models.gig import GIG, as_gig, as_skew
 from kalmanjax.updates.base import AbstractUpdate, Posterior
 from kalmanjax.updates.innovation import Innovation
-from kalmanjax.updates.sensors import Sensors, as_skew, observed_skew
+from kalmanjax.updates.sensors import Sensors, observed_skew
 
 _LOG_SCALES = np.arange(-3.0, 15.0)
 _NEVER = -1e30
@@ -129,7 +129,7 @@ class ScaleMixture(AbstractUpdate):
         mixture = OutliersAndManoeuvres(
             checks.as_scalar(outlier, "outlier, a probability,", at_least=0, at_most=1),
             checks.as_scalar(manoeuvre, "manoeuvre, a probability,", at_least=0, at_most=1),
-            checks.as_scalar(inflation, "inflation", above=0),
+            checks.as_scalar(inflation, "inflation", finite=True, above=0),
         )
         if checks.is_concrete(mixture[:2]) and mixture.outlier + mixture.manoeuvre > 1:
             raise ValueError(

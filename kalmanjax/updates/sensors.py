@@ -1,12 +1,12 @@
 """Taking a row apart into sensors whose noises are independent."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from kalmanjax import checks
 from kalmanjax.linalg import decompose, solve_lower
+from kalmanjax.models.gig import as_skew
 from kalmanjax.updates.innovation import Innovation
 
 
@@ -31,21 +31,6 @@ class Sensors(NamedTuple):
         return solve_lower(self.mixing, rows)
 
 
-def as_skew(skew: Any, name: str) -> Any:
-    """One number or a vector, or `None` for no skew."""
-    if skew is None:
-        return None
-    skew = checks.as_parameter(skew, name)
-    if skew.ndim > 1:
-        raise ValueError(f"{name} has shape {skew.shape}, but must be a number or a vector.")
-    return skew
-
-
 def observed_skew(skew: Array, innovation: Innovation) -> Float[Array, " m"]:
     """The skew of each component, and zero for missing ones."""
-    if skew.shape not in ((), innovation.value.shape):
-        raise ValueError(
-            f"skew has shape {skew.shape}, but must be one number, or one for each of the "
-            f"measurement's {len(innovation.value)} components."
-        )
-    return jnp.where(innovation.observed, skew, 0)
+    return jnp.where(innovation.observed, as_skew(skew, "skew", len(innovation.value)), 0)
