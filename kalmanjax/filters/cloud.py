@@ -58,7 +58,7 @@ def propagate(
 
     def move(x: Array, index: Array) -> Array:
         noise = stage.process_noise.draw(jax.random.fold_in(key, index))
-        return wrap(stage.transition(x) + noise, stage.state_angles)
+        return wrap(stage.move(x, noise), stage.state_angles)
 
     indices = jnp.arange(len(cloud.particles), dtype=np.uint32)
     return cloud._replace(particles=map_particles(move, cloud.particles, indices, backend=backend))

@@ -10,8 +10,9 @@ from jaxtyping import PRNGKeyArray
 
 from kalmanjax import checks
 from kalmanjax.filters.base import AbstractFilter, Estimate, Row
+from kalmanjax.filters.delay_hypotheses import DelayHypotheses
 from kalmanjax.filters.linearising import Prediction, innovate, propagate, relinearised
-from kalmanjax.filters.parts import AbstractDelay, AbstractFading, IgnoreDelay
+from kalmanjax.filters.parts import AbstractDelay, AbstractFading
 from kalmanjax.models.angles import wrap
 from kalmanjax.models.distributions import Belief
 from kalmanjax.models.model import Model, Stage
@@ -45,7 +46,7 @@ class GaussianFilter(AbstractFilter):
         rule: How to integrate the model's functions.
         update: How to absorb a row.
         fading: How to catch up after a fault, or `None`.
-        delay: How to treat late rows. Unused if `model.delay` is `None`.
+        delay: How to treat late rows, by default `DelayHypotheses()`. Unused without `model.delay`.
         iterations: How many times to linearise the measurement, each time over the latest
             posterior. The row is absorbed once, into the same prediction.
 
@@ -68,7 +69,7 @@ class GaussianFilter(AbstractFilter):
         iterations: int = 1,
     ) -> None:
         self.rule, self.update, self.fading = rule, update, fading
-        self.delay = IgnoreDelay() if delay is None else delay
+        self.delay = DelayHypotheses() if delay is None else delay
         self.iterations = checks.as_count(iterations, "iterations")
         checks.check_part(rule, AbstractRule, "rule", "kj.Cubature()")
         checks.check_part(update, AbstractUpdate, "update", "kj.Huber()")

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from kalmanjax.filters.base import Row
 from kalmanjax.models.model import Stage
@@ -27,4 +27,9 @@ def previous_input(carried: Any, row: Row) -> Any:
             f"u is {new}, but the state was made for {old}. With a delay the state keeps the "
             "previous input, so give kj.init an example u of the same shape and type."
         )
-    return jax.tree.map(lambda old, new: jnp.where(row.index == 0, new, old), carried, row.u)
+    return choose(row.index == 0, row.u, carried)
+
+
+def choose(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` for two pytrees of one structure."""
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true, if_false)

@@ -6,7 +6,7 @@ same pivots zero. Small matrices get written-out arithmetic; large ones go to LA
 """
 
 from kalmanjax.linalg.conditioning import Conditioned, condition_on
-from kalmanjax.linalg.factors import Decomposition, cholesky, decompose, tria
+from kalmanjax.linalg.factors import Decomposition, cholesky, decompose, tria, weighted_tria
 from kalmanjax.linalg.products import (
     LARGEST_SMALL,
     diagonal_matrix,
@@ -17,6 +17,7 @@ from kalmanjax.linalg.products import (
     solve_lower,
     solve_upper,
 )
+from kalmanjax.linalg.pseudoinverse import pseudoinverse
 
 __all__ = [
     "LARGEST_SMALL",
@@ -29,8 +30,10 @@ __all__ = [
     "gram",
     "inverse_root",
     "matmul",
+    "pseudoinverse",
     "root",
     "solve_lower",
     "solve_upper",
     "tria",
+    "weighted_tria",
 ]

@@ -34,6 +34,13 @@ def tria(*blocks: Float[Array, "n _"]) -> Float[Array, "n n"]:
     return _decompose(jnp.concatenate(blocks, axis=1)).chol
 
 
+def weighted_tria(*terms: tuple[Float[Array, ""], Float[Array, "n _"]]) -> Float[Array, "n n"]:
+    """The factor of `a A A' + b B B' + ...`, with the one-sided derivative at a weight of zero."""
+    weights = [jnp.broadcast_to(weight, block.shape[1:]) for weight, block in terms]
+    columns = jnp.concatenate([block for _, block in terms], axis=1)
+    return _decompose(columns, jnp.concatenate(weights)).chol
+
+
 def decompose(
     columns: Float[Array, "n k"],
     signed: Float[Array, "n s"] | None = None,

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from kalmanjax import checks
-from kalmanjax.linalg import cholesky, matmul
+from kalmanjax.linalg import cholesky, matmul, root
 from kalmanjax.models.distributions import AbstractDistribution, location_and_spread, mahalanobis
 
 
@@ -36,11 +36,6 @@ class StudentT(AbstractDistribution):
         names = "StudentT's mean", "StudentT's scale"
         self.mean, self.scale = location_and_spread(mean, scale, *names)
         self.dof = as_dof(dof, "StudentT's dof")
-        if self.dof.ndim:
-            raise ValueError(
-                f"StudentT's dof has shape {self.dof.shape}, but must be one number. To give each "
-                "component its own, use kj.Independent."
-            )
 
     @property
     def cov(self) -> Float[Array, "n n"]:  # type: ignore[override]
@@ -60,24 +55,32 @@ class StudentT(AbstractDistribution):
 
 def as_dof(dof: Any, name: str) -> Any:
     """Degrees of freedom that give a covariance."""
-    return checks.as_number(dof, f"For the covariance to exist, {name}", above=2)
+    return checks.as_scalar(dof, f"For the covariance to exist, {name}", above=2)
 
 
-def standard_t(uniforms: Float[Array, "2 k"], dof: Float[Array, ""]) -> Float[Array, " 2*k"]:
-    """A draw with the identity for its scale, from numbers uniform on [0, 1).
+def standard_t(uniforms: Float[Array, "2 k"], dof: Float[Array, ""] | None) -> Float[Array, " 2*k"]:
+    """A draw with the identity for its scale, from numbers uniform on [0, 1). No `dof` is normal.
 
     It is Box and Muller's method, generalised: given the earlier pairs of components, a pair is a
     bivariate t, whose radius has a closed form. With no rejection loop, it is smooth in `dof`.
     """
-    inverse = 1 / dof
-    earlier = 2 * np.arange(uniforms.shape[1], dtype=uniforms.dtype)
-    gaussian = -2 * jnp.log(1 - uniforms[0]) / (1 + earlier * inverse)
-    exponents = gaussian * inverse
-    growth = jnp.expm1(exponents) / jnp.where(inverse == 0, 1, inverse)
-    squares = jnp.where(inverse == 0, gaussian, growth) * jnp.exp(jnp.cumsum(exponents) - exponents)
-    radii = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
-    angles = 2 * np.pi * uniforms[1]
+    radii, angles = root(squared_radii(uniforms[0], dof)), 2 * np.pi * uniforms[1]
     return jnp.stack([radii * jnp.cos(angles), radii * jnp.sin(angles)], axis=1).reshape(-1)
+
+
+def squared_radii(uniforms: Float[Array, " k"], dof: Float[Array, ""] | None) -> Float[Array, " k"]:
+    """The squared length of each pair of components of `standard_t`."""
+    squares = -2 * jnp.log(1 - uniforms)
+    if dof is None:
+        return squares
+    inverse = 1 / dof
+    earlier = 2 * np.arange(len(uniforms), dtype=uniforms.dtype)
+    # The limit binds only when dof is far below 2, where a draw could overflow.
+    limit = 0.25 * float(np.log(jnp.finfo(uniforms.dtype).max))
+    exponents = jnp.minimum(squares * (inverse / (1 + earlier * inverse)), limit)
+    growths = jnp.expm1(exponents)
+    grown = jnp.cumprod(jnp.append(jnp.ones_like(inverse), 1 + growths[:-1]))
+    return jnp.where(inverse == 0, squares, growths * grown * jnp.where(inverse == 0, 1, dof))
 
 
 def log_standard_t(

@@ -74,7 +74,11 @@ class Innovation:
     def variances(self) -> Float[Array, " m"]:
         """The predicted variance of each component, leaving out terms with negative weights."""
         columns = jnp.concatenate([self.slope, self.residual.columns, self.noise], axis=1)
-        return jnp.sum(columns**2, axis=1)
+        variances = jnp.sum(columns**2, axis=1)
+        if not isinstance(self.residual.weights, Array) or self.residual.signed is None:
+            return variances
+        positive = jnp.where(self.residual.weights >= 0, self.residual.weights, 0)
+        return variances + jnp.sum(self.residual.signed**2 * positive[None, :], axis=1)
 
     @property
     def squared_residual(self) -> Float[Array, ""]:

@@ -1,0 +1,160 @@
+"""Spherical-radial cubature with random rotations and radii."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from kalmanjax import checks
+from kalmanjax.hints import assume_finite, written_out_scan
+from kalmanjax.linalg import matmul, tria
+from kalmanjax.models.distributions import Belief
+from kalmanjax.models.student_t import squared_radii, standard_t
+from kalmanjax.rules.base import AbstractRule, Linearisation, Residual, VectorFunction
+
+_LARGEST_SQUARED_RADIUS = 1e6
+"""Any radius is exact to degree 3, and points further out could only overflow."""
+
+
+class _Running(NamedTuple):
+    """The samples so far: their pairs' total weight and mean, their mean slope, and the scatter."""
+
+    weight: Float[Array, ""]
+    mean: Float[Array, " m"]
+    slope: Float[Array, "m n"]
+    scatter: Float[Array, "m m"]
+
+
+class StochasticCubature(AbstractRule):
+    """Averages cubature rules whose axes and radius are drawn at random, so it needs a key.
+
+    A sample has the points `±ρ O e_i`, each of weight `1 / 2ρ²`, for a uniform rotation `O`. The
+    origin has the remaining weight, which may be negative. Every sample is exact up to degree 3,
+    and the average is unbiased for any function. In a `GaussianFilter`, `ρ² ~ χ²(n + 2)`; in a
+    `StudentTFilter`, `ρ² ~ (dof - 2) χ²(n + 2) / χ²(dof - 2)`, which integrates over its t.
+
+    Args:
+        samples: How many to average. Each takes `2n` evaluations of the function.
+
+    Example:
+        >>> method = kj.StudentTFilter(rule=kj.StochasticCubature(samples=50))
+
+    Reference:
+        Lu, Zhang, Li and Ge (2019), Acta Electronica Sinica, DOI
+        10.3969/j.issn.0372-2112.2019.09.003.
+    """
+
+    samples: int = eqx.field(static=True)
+    dof: Float[Array, ""] | None
+
+    needs_key: ClassVar[bool] = True
+
+    def __init__(self, samples: int = 20) -> None:
+        self.samples = checks.as_count(samples, "samples")
+        self.dof = None
+
+    def for_student_t(self, dof: Float[Array, ""]) -> "StochasticCubature":
+        """The rule with the radii of a Student's t of the same covariance."""
+        return eqx.tree_at(lambda rule: rule.dof, self, dof, is_leaf=lambda leaf: leaf is None)
+
+    def linearise(
+        self, function: VectorFunction, belief: Belief, key: PRNGKeyArray | None
+    ) -> Linearisation:
+        size, dtype = belief.size, belief.mean.dtype
+        seed = jax.random.bits(checks.as_key(key), (2,), np.uint32)
+        dof = None if self.dof is None else jnp.asarray(self.dof, dtype)
+
+        def add_sample(running: _Running, index: Array) -> tuple[_Running, None]:
+            rotation, squared_radius = _draw(seed, index, size, dof, dtype)
+            radius = assume_finite(jnp.sqrt(squared_radius))
+            steps = matmul(belief.chol, rotation) * radius
+            located = belief.mean[:, None] + jnp.concatenate([steps, -steps], axis=1)
+            values = assume_finite(jax.vmap(function, in_axes=1, out_axes=1)(located))
+            plus, minus = values[:, :size], values[:, size:]
+            slope = matmul(plus - minus, rotation.T) * (0.5 / radius)
+            return _include(running, (plus + minus) / 2, slope, radius, index.astype(dtype)), None
+
+        count = jax.eval_shape(function, belief.mean).shape[0]
+        shapes = (), (count,), (count, size), (count, count)
+        nothing = _Running(*(jnp.zeros(shape, dtype) for shape in shapes))
+        found = jax.lax.scan(add_sample, nothing, jnp.arange(self.samples, dtype=np.uint32))[0]
+        weight = found.weight / self.samples
+        value = weight * found.mean
+        columns = jnp.tril(found.scatter) * self.samples**-0.5
+        return Linearisation(
+            value, found.slope, Residual(columns, value[:, None], (1 / weight - 1)[None])
+        )
+
+
+def _include(
+    running: _Running, midpoints: Array, slope: Array, radius: Array, earlier: Array
+) -> _Running:
+    """Welford's update of a factor, so that no sample is kept and no large sums cancel."""
+    inverse = 1 / radius
+    own_weight, own_mean = midpoints.shape[1] * inverse**2, jnp.mean(midpoints, axis=1)
+    weight = running.weight + own_weight
+    old_share = running.weight / weight
+    # Scatter about this point is the sample's own, plus that between its mean and the earlier one.
+    pull = jnp.where(earlier == 0, 0, jnp.sqrt(jnp.where(earlier == 0, 1, old_share)))
+    pivot = own_mean + pull * (running.mean - own_mean)
+    change, share = slope - running.slope, 1 / (earlier + 1)
+    scatter = tria(
+        jnp.tril(running.scatter),
+        (midpoints - pivot[:, None]) * inverse,
+        change * jnp.sqrt(earlier * share),
+    )
+    mean = old_share * running.mean + (own_weight / weight) * own_mean
+    return _Running(weight, mean, running.slope + share * change, scatter)
+
+
+def _draw(
+    seed: UInt32[Array, " 2"], sample: Array, size: int, dof: Array | None, dtype: Any
+) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
+    """One sample's rotation and squared radius."""
+    normal_pairs, radial_pairs = size * (size + 1) // 4, (size + 3) // 2
+    count = 2 * normal_pairs + radial_pairs + 1
+    uniforms = _uniforms(seed, sample * count + np.arange(count, dtype=np.uint32), dtype)
+    normals = standard_t(uniforms[: 2 * normal_pairs].reshape(2, normal_pairs), None)
+    # ρ² is the squared length of a t with two more components and two fewer degrees of freedom.
+    squares = squared_radii(uniforms[2 * normal_pairs : -1], None if dof is None else dof - 2)
+    last = squares[-1] * jnp.cos(np.pi * uniforms[-1]) ** 2 if size % 2 else squares[-1]
+    squared_radius = jnp.minimum(jnp.sum(squares[:-1]) + last, _LARGEST_SQUARED_RADIUS)
+    return _rotation(normals, size), squared_radius
+
+
+def _uniforms(seed: UInt32[Array, " 2"], counters: UInt32[Array, " k"], dtype: Any) -> Array:
+    """Numbers strictly between 0 and 1, the same in either precision.
+
+    JAX's generator would cost more than the rest of the rule, and an integration rule needs far
+    less of one. This hashes each counter twice with MurmurHash3's finaliser.
+    """
+    bits = counters
+    for word in seed:
+        bits = bits ^ word
+        bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+        bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+        bits = bits ^ (bits >> 16)
+    return ((bits >> 9).astype(np.int32).astype(dtype) + 0.5) * 2.0**-23
+
+
+def _rotation(normals: Float[Array, " k"], size: int) -> Float[Array, "n n"]:
+    """A product of reflections, which is uniform up to the signs of its columns."""
+    if size == 1:
+        return jnp.ones((1, 1), normals.dtype)
+    upper = np.triu(np.ones((size - 1, size), bool))
+    places = np.cumsum(upper, dtype=np.int32).reshape(upper.shape) - 1
+    directions = jnp.where(upper, normals[places], 0)
+
+    def reflect(rotation: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        direction, leading = step
+        first, length = jnp.sum(jnp.where(leading, direction, 0)), jnp.sqrt(jnp.sum(direction**2))
+        length = jnp.where(first < 0, -length, length)
+        normal = assume_finite(jnp.where(leading, direction + length, direction))
+        scaled = normal * assume_finite(1 / (length * (length + first)))
+        return rotation - scaled[:, None] * matmul(normal, rotation)[None, :], None
+
+    steps = directions, np.eye(size - 1, size, dtype=bool)
+    return written_out_scan(reflect, jnp.eye(size, dtype=normals.dtype), steps, reverse=True)[0]

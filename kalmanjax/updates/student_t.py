@@ -1,0 +1,38 @@
+"""The update of a state and a measurement that are jointly Student's t."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from kalmanjax.hints import assume_finite
+from kalmanjax.models.distributions import Belief
+from kalmanjax.models.student_t import log_standard_t
+from kalmanjax.updates.base import AbstractUpdate, Posterior
+from kalmanjax.updates.innovation import Innovation
+
+COVARIANCE_FACTOR = "covariance_factor"
+"""The name in `extras` of what multiplied the whole posterior covariance, the noise's included."""
+
+
+class JointStudentT(AbstractUpdate):
+    """The Kalman update, with the covariance times `(dof - 2 + nis) / (dof - 2 + m)`.
+
+    Its likelihood is the normalised density of a t with the innovation's covariance.
+    """
+
+    dof: Float[Array, ""]
+
+    def __call__(self, prior: Belief, innovation: Innovation, state: None) -> Posterior:
+        result = innovation.conditioned(prior.chol)
+        counted = innovation.observed & (result.variances != 0)
+        nis, count = jnp.sum(result.whitened**2), jnp.sum(counted.astype(prior.mean.dtype))
+        # In terms of 1 / dof, so that infinity gives the Gaussian filter.
+        inverse = 1 / self.dof
+        scale = 1 - 2 * inverse
+        factor = (scale + nis * inverse) / (scale + count * inverse)
+        log_determinant = jnp.sum(jnp.log(jnp.where(counted, scale * result.variances, 1)))
+        return Posterior(
+            Belief(prior.mean + result.shift, result.chol * assume_finite(jnp.sqrt(factor))),
+            log_standard_t(nis / scale, count, len(counted), self.dof) - 0.5 * log_determinant,
+            extras={COVARIANCE_FACTOR: factor},
+            whitened=result.whitened,
+        )
