@@ -21,26 +21,37 @@ _DATA = (jax.Array, np.ndarray, np.generic, float)
 
 def compiled(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Like `jax.jit`, but only arrays and floats are traced, and the cache has a bound."""
+    specialise = specialiser(function)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Tree:
+        jitted, arrays = specialise(*args, **kwargs)
+        return jitted(arrays)
+
+    return call
+
+
+def specialiser(function: Callable[..., Tree]) -> Callable[..., tuple[Callable[..., Tree], list]]:
+    """Maps leading arguments to their arrays and a jitted function of those and of any others."""
 
     @functools.lru_cache(maxsize=KEPT_COMPILATIONS)
-    def specialise(structure: Any, static: tuple, _backend: str | None) -> Callable[..., Tree]:
-        def traced(*arrays: Any) -> Tree:
+    def for_structure(structure: Any, static: tuple, _backend: str | None) -> Callable[..., Tree]:
+        def traced(arrays: list, *others: Any) -> Tree:
             supply = iter(arrays)
             leaves = [next(supply) if leaf is None else leaf for leaf in static]
             args, kwargs = jax.tree.unflatten(structure, leaves)
-            return function(*args, **kwargs)
+            return function(*args, *others, **kwargs)
 
         traced.__name__ = function.__name__.lstrip("_")
         return jax.jit(traced)
 
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Tree:
+    def specialise(*args: Any, **kwargs: Any) -> tuple[Callable[..., Tree], list]:
         leaves, structure = jax.tree.flatten((args, kwargs))
         static = tuple([None if isinstance(leaf, _DATA) else leaf for leaf in leaves])
         arrays = [leaf for leaf, fixed in zip(leaves, static, strict=True) if fixed is None]
-        return specialise(structure, static, os.environ.get("KALMANJAX_BACKEND"))(*arrays)
+        return for_structure(structure, static, os.environ.get("KALMANJAX_BACKEND")), arrays
 
-    return call
+    return specialise
 
 
 def cast(tree: Tree, dtype: Any) -> Tree:

@@ -21,6 +21,7 @@ from kalmanjax.compiling import (
 )
 from kalmanjax.filters.base import AbstractFilter, Estimate
 from kalmanjax.inference.driver import State, advance, start
+from kalmanjax.inference.precision import warn_of_rounded_measurements, will_be_rounded
 from kalmanjax.inference.recordings import check_method, check_no_infinity, working_dtype
 from kalmanjax.models.inputs import as_input
 from kalmanjax.models.model import Model
@@ -78,7 +79,12 @@ def step(
     y = checks.as_float_array(y, "y")
     if isinstance(y, np.ndarray):
         check_no_infinity(y, "y")
-    after, estimate = _stepper(model, method, backend)(state, y, _checked_input(model, u))
+    key = _identity(model, method, backend)
+    is_new = key not in _RECENT
+    stepper, u = _stepper(key, model, method, backend), _checked_input(model, u)
+    if is_new and will_be_rounded(y):
+        warn_of_rounded_measurements(model, y.reshape(1, -1), u)
+    after, estimate = stepper(state, y, u)
     warn_of_failures(after.status, after.failed_at)
     return after, estimate
 
@@ -106,7 +112,8 @@ def predict(
         2.0
     """
     _check_state(state)
-    after, _ = _stepper(model, method, backend)(state, None, _checked_input(model, u))
+    stepper = _stepper(_identity(model, method, backend), model, method, backend)
+    after, _ = stepper(state, None, _checked_input(model, u))
     warn_of_failures(after.status, after.failed_at)
     return after
 
@@ -129,9 +136,14 @@ def _init(
     return start(*cast((model, method, u), dtype), key)
 
 
-def _stepper(model: Model, method: AbstractFilter, backend: lanes.Backend) -> Callable[..., Any]:
+def _identity(model: Model, method: AbstractFilter, backend: lanes.Backend) -> tuple:
+    return id(model), id(method), backend, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+
+def _stepper(
+    key: tuple, model: Model, method: AbstractFilter, backend: lanes.Backend
+) -> Callable[..., Any]:
     """`_step` for this model and method. Preparing them takes longer than a step, so it is kept."""
-    key = id(model), id(method), backend, jax.config.jax_enable_x64  # type: ignore[attr-defined]
     if (kept := _RECENT.get(key)) is not None:
         return kept[0]
     checks.check_part(model, Model, "model", "kj.Model(...)")

@@ -33,16 +33,18 @@ class Recording(NamedTuple):
     batched_inputs: bool
     dtype: np.dtype
 
-    def map_runs(self, run: Callable[[Array, Any, PRNGKeyArray | None], Result]) -> Result:
-        """Stacks `run(ys, inputs, key)` over the runs, in the working dtype, with a key each."""
-        ys, inputs = cast((self.ys, self.inputs), self.dtype)
+    def map_runs(self, run: Callable[..., Result], *others: Any) -> Result:
+        """Stacks `run(ys, inputs, key, *others)` over the runs, in the working dtype, with a key
+        each. `others` have the runs' leading axes.
+        """
+        ys, inputs, others = cast((self.ys, self.inputs, others), self.dtype)
         ys = ys[:, None] if ys.ndim == 1 else ys
         runs, key = ys.shape[:-2], self.key
         if key is not None and key.shape != runs:
             key = jax.random.split(key, math.prod(runs)).reshape(runs)
         for _ in runs:
-            run = jax.vmap(run, in_axes=(0, 0 if self.batched_inputs else None, 0))
-        return run(ys, inputs, key)
+            run = jax.vmap(run, (0, 0 if self.batched_inputs else None, 0, *[0] * len(others)))
+        return run(ys, inputs, key, *others)
 
 
 def as_recording(

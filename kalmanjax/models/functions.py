@@ -24,7 +24,7 @@ class Function(eqx.Module):
     def wrapped(self) -> Callable[..., Any]:
         """The callable itself, with the current arrays."""
         leaves = [
-            array if other is None else other.value if isinstance(other, _ByIdentity) else other
+            array if other is None else other.value if isinstance(other, _Unhashable) else other
             for array, other in zip(self.arrays, self.rest, strict=True)
         ]
         return self.structure.unflatten(leaves)
@@ -33,7 +33,9 @@ class Function(eqx.Module):
         return self.wrapped(*args)
 
 
-class _ByIdentity:
+class _Unhashable:
+    """An object that may change, such as a dataclass: each model that holds it compiles anew."""
+
     def __init__(self, value: Any) -> None:
         self.value = value
 
@@ -42,7 +44,7 @@ def _hashable(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:
-        return _ByIdentity(value)
+        return _Unhashable(value)
     return value
 
 
