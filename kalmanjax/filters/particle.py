@@ -68,7 +68,8 @@ class ParticleFilter(AbstractFilter):
     - `"ess"`: the effective sample size `1 / Σ w²` after the row;
     - `"collapsed"`: whether that is under 2, or the weights vanished;
     - `"whitened_innovation"`: from the particles' mean and covariance of the measurement;
-    - `"particles"` and `"log_weights"`, if asked for: after the row and before resampling.
+    - `"particles"` and `"log_weights"`, if asked for: after the row and before resampling;
+    - `"ancestors"`, with them: each particle's place among those of the row before.
 
     The weights vanish when the row is as unlikely as Gaussian noise 100 standard deviations off.
     They stay finite, and the run gets `Status.WEIGHTS_VANISHED`.
@@ -112,6 +113,11 @@ class ParticleFilter(AbstractFilter):
         return True
 
     def check(self, model: Model) -> None:
+        if not model.additive_measurement_noise:
+            raise ValueError(
+                "A ParticleFilter needs each row's density, which is unknown when the model has "
+                "additive_measurement_noise=False. Use kj.EnsembleFilter or a Gaussian filter."
+            )
         noise = model.measurement_noise
         if callable(noise) or not checks.is_concrete(noise):
             return
@@ -154,7 +160,9 @@ class ParticleFilter(AbstractFilter):
             "whitened_innovation": whitened,
         }
         if self.keep_particles:
-            extras.update(cloud._asdict())
+            numbered = carry.cloud._replace(particles=jnp.arange(self.particles, dtype=np.int32))
+            ancestors = resample_if(depleted, numbered, self.resampler, resampling_key).particles
+            extras.update(cloud._asdict(), ancestors=ancestors)
         log_likelihood = jnp.where(row.observed.any(), log_likelihood, 0)
         return (
             ParticleCarry(belief, cloud, None if model.delay is None else row.u),
@@ -206,16 +214,17 @@ def weights_vanished(noise: AbstractDistribution, row: Row, log_likelihood: Arra
 def _diagnose(noise: AbstractDistribution, row: Row, log_likelihood: Array) -> Array:
     vanished = weights_vanished(noise, row, log_likelihood)
     status = jnp.where(vanished, np.int32(Status.WEIGHTS_VANISHED), 0)
-    return jnp.where(_lacks_density(noise, row), np.int32(Status.IMPOSSIBLE_MEASUREMENT), status)
+    singular = lacks_density(noise, row.observed)
+    return jnp.where(singular, np.int32(Status.IMPOSSIBLE_MEASUREMENT), status)
 
 
-def _lacks_density(noise: AbstractDistribution, row: Row) -> Bool[Array, ""]:
+def lacks_density(noise: AbstractDistribution, observed: Bool[Array, " m"]) -> Bool[Array, ""]:
     """Catches a singular noise that `check` could not see, being traced or a function of `u`."""
     if isinstance(noise, Mixture):
-        return jnp.any(jnp.stack([_lacks_density(part, row) for part in noise.components]))
+        return jnp.any(jnp.stack([lacks_density(part, observed) for part in noise.components]))
     if not isinstance(noise, AbstractGaussian | StudentT | Independent):
         return jnp.array(False)
-    return jnp.any(jnp.diagonal(marginal_chol(noise.chol, row.observed)) == 0)
+    return jnp.any(jnp.diagonal(marginal_chol(noise.chol, observed)) == 0)
 
 
 def _covariances(noise: AbstractDistribution) -> Iterator[Array]:

@@ -1,0 +1,44 @@
+"""Which methods can be smoothed, and how. Each refusal gives its reason."""
+
+from typing import Any
+
+from kalmanjax.filters.base import AbstractFilter
+from kalmanjax.filters.gaussian import GaussianFilter
+from kalmanjax.filters.parts import IgnoreDelay
+from kalmanjax.filters.particle import ParticleFilter
+from kalmanjax.inference.recordings import check_method
+from kalmanjax.models.model import Model
+
+
+def check_smoothable(model: Model, method: AbstractFilter, key: Any, **used: bool) -> None:
+    """Refuses a method that cannot be smoothed, or not with the options that are in use."""
+    check_method(model, method, key)
+    if not isinstance(method, ParticleFilter):
+        check_gaussian(model, method)
+    elif any(used.values()):
+        raise ValueError(
+            f"A ParticleFilter takes no `{max(used, key=used.__getitem__)}`: its smoother draws "
+            "whole trajectories and linearises nothing. Leave it out, or use a Gaussian filter."
+        )
+
+
+def check_gaussian(model: Model, method: AbstractFilter) -> None:
+    """Refuses a method whose beliefs are not those of one chain of Gaussian transitions."""
+    if not isinstance(method, GaussianFilter):
+        raise ValueError(
+            f"{type(method).__name__} cannot be smoothed this way: the backward pass needs one "
+            "Gaussian belief at each row, predicted from the one before by the model's transition. "
+            "Use a GaussianFilter such as kj.ckf(), or kj.smooth with a ParticleFilter."
+        )
+    if method.fading is not None:
+        raise ValueError(
+            "A method with fading cannot be smoothed: it widens predictions after seeing the row, "
+            "so they belong to no transition that could be reversed. Leave out the fading, and "
+            "give the model more process noise."
+        )
+    if model.delay is not None and not isinstance(method.delay, IgnoreDelay):
+        raise ValueError(
+            f"{type(method.delay).__name__} cannot be smoothed: a late row measures the state "
+            "before it, which the backward pass takes to be settled by the next state alone. Use "
+            "kj.smooth with a ParticleFilter, or delay=kj.IgnoreDelay() to take rows as on time."
+        )
