@@ -1,0 +1,158 @@
+"""Derivatives of a scan are scans again, so every order runs natively.
+
+The tangents form a second, linear scan that reads the first one's carries and recomputes each step.
+Its transpose runs the other way. Reverse mode therefore keeps one carry per step and nothing else.
+"""
+
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import jax
+from jax.interpreters import ad
+
+from kalmanjax.lanes import jaxprs
+from kalmanjax.lanes.primitive import prune
+from kalmanjax.lanes.program import Scan, scan_p
+
+
+def _is_zero(tangent: Any) -> bool:
+    return type(tangent) is ad.Zero
+
+
+def _bind_pruned(scan: Scan, operands: list[Any], wanted: list[bool]) -> list[Any]:
+    if not any(wanted):
+        return []
+    scan, used = prune(scan, wanted)
+    return scan.bind(*compress(operands, used))
+
+
+def _differentiated(scan: Scan, varied: list[bool]) -> tuple[Any, list[bool], list[bool]]:
+    """The step's JVP, and which of its arguments and outputs have tangents, at any step."""
+    consts, carry, xs = scan.split(varied)
+    ys = [False] * (len(scan.step.out_avals) - scan.carries)
+    while True:
+        step, outputs = jaxprs.jvp_jaxpr(scan.step, consts + carry + xs, carry + ys)
+        if list(outputs[: scan.carries]) == carry:
+            return step, consts + carry + xs, list(outputs)
+        carry = list(outputs[: scan.carries])
+
+
+def _jvp_rule(primals: Any, tangents: Any, *, scan: Scan) -> tuple[list[Any], list[Any]]:
+    given = [not _is_zero(t) and t.dtype != jax.dtypes.float0 for t in tangents]
+    step, varied, moved = _differentiated(scan, given)
+    operands, outputs, count = len(primals), len(moved), len(scan.result_avals())
+
+    own = scan.step.jaxpr
+    saving = jaxprs.rewired(scan.step, own.invars, [*own.outvars, *scan.split(own.invars)[1]])
+    results = replace(scan, step=saving, linear=False).bind(*primals)
+
+    # One record for each operand: its variable in the step, its value and its mapped axes.
+    every_axis = (True,) * len(scan.batch)
+    consts, carry, xs = scan.split(zip(step.jaxpr.invars, primals, scan.mapped, strict=False))
+    saved = [
+        (var, rows, every_axis) for (var, *_), rows in zip(carry, results[count:], strict=True)
+    ]
+    variables = iter(step.jaxpr.invars[operands:])
+    records = [
+        (next(variables), ad.instantiate_zeros(tangent), mapped) if has_tangent else None
+        for tangent, mapped, has_tangent in zip(tangents, scan.mapped, varied, strict=True)
+    ]
+    d_consts, d_carry, d_xs = (list(filter(None, group)) for group in scan.split(records))
+    invars, values, mapped = zip(*consts, *d_consts, *d_carry, *saved, *xs, *d_xs, strict=True)
+    linear = replace(
+        scan,
+        step=jaxprs.rewired(step, invars, step.jaxpr.outvars[outputs:]),
+        consts=len(consts) + len(d_consts),
+        returned=tuple(compress(scan.returned, moved)),
+        mapped=mapped,
+        linear=True,
+    )
+    changes = iter(_bind_pruned(linear, list(values), [True] * sum(scan.results(moved))))
+    return results[:count], [
+        next(changes) if moves else ad.Zero(aval.to_tangent_aval())
+        for moves, aval in zip(scan.results(moved), scan.result_avals(), strict=True)
+    ]
+
+
+def _transpose_rule(cotangents: Any, *operands: Any, scan: Scan) -> list[Any]:
+    unknown = [ad.is_undefined_primal(operand) for operand in operands]
+    if not scan.linear:
+        return _transpose_on_xla(scan, cotangents, operands, unknown)
+    free_consts, _, free_xs = scan.split(unknown)
+    linear = [*free_consts, *[True] * scan.carries, *free_xs]
+    avals, every_axis = scan.step.in_avals, (True,) * len(scan.batch)
+    outputs = scan.per_output(cotangents, None)
+    seeded = [k < scan.carries or not _is_zero(cotangent) for k, cotangent in enumerate(outputs)]
+    step, _ = jaxprs.pruned(scan.step, seeded, [True] * len(operands))
+
+    def backward(
+        consts: list[Any], sums: list[Any], carry: list[Any], xs: list[Any], ys: list[Any]
+    ) -> list[Any]:
+        def forward(*free: Any) -> list[Any]:
+            return list(jax.extend.core.jaxpr_as_fun(step)(*_merged(linear, free, [*consts, *xs])))
+
+        pulled = jax.linear_transpose(forward, *compress(avals, linear))([*carry, *ys])
+        return [*map(jax.lax.add, sums, pulled), *pulled[len(sums) :]]
+
+    records = list(zip(avals, operands, scan.mapped, strict=True))
+    consts, _, xs = scan.split(
+        None if free else record for record, free in zip(records, linear, strict=True)
+    )
+    sums = [
+        (aval, ad.zeros_like_aval(aval), (False,) * len(scan.batch))
+        for aval in compress(avals, free_consts)
+    ]
+    seeds = [
+        (aval, ad.zeros_like_aval(aval), (False,) * len(scan.batch))
+        if seed is None or _is_zero(seed)
+        else (aval, seed, every_axis)
+        for aval, seed in compress(zip(scan.step.out_avals, outputs, strict=True), seeded)
+    ]
+    groups = [
+        list(filter(None, consts)),
+        sums,
+        seeds[: scan.carries],
+        list(filter(None, xs)),
+        seeds[scan.carries :],
+    ]
+    _, values, mapped = zip(*(record for group in groups for record in group), strict=True)
+    transposed = replace(
+        scan,
+        step=jax.make_jaxpr(backward)(*([record[0] for record in group] for group in groups)),
+        consts=len(groups[0]),
+        returned=(True,) * (len(sums) + scan.carries),
+        reverse=not scan.reverse,
+        mapped=mapped,
+    )
+    pulled = iter(_bind_pruned(transposed, list(values), list(compress(unknown, linear))))
+    return [
+        _sum_shared(next(pulled), axes) if free else None
+        for free, axes in zip(unknown, scan.mapped, strict=True)
+    ]
+
+
+def _sum_shared(cotangent: Any, mapped: tuple[bool, ...]) -> Any:
+    shared = [axis for axis, is_mapped in enumerate(mapped) if not is_mapped]
+    return jax.lax.reduce_sum(cotangent, shared) if shared else cotangent
+
+
+def _merged(mask: list[bool], where_true: Any, where_false: Any) -> list[Any]:
+    sources = iter(where_false), iter(where_true)
+    return [next(sources[flag]) for flag in mask]
+
+
+def _transpose_on_xla(scan: Scan, cotangents: Any, operands: Any, unknown: list[bool]) -> list[Any]:
+    """For `jax.linear_transpose` of a user's own scan, whose carry may be partly not linear."""
+    known = [operand for operand, free in zip(operands, unknown, strict=True) if not free]
+    avals = [operand.aval for operand in compress(operands, unknown)]
+    transpose = jax.linear_transpose(
+        lambda *free: scan.on_xla(*_merged(unknown, free, known)), *avals
+    )
+    return _merged(
+        unknown, transpose(list(map(ad.instantiate_zeros, cotangents))), [None] * len(known)
+    )
+
+
+ad.primitive_jvps[scan_p] = _jvp_rule
+ad.primitive_transposes[scan_p] = _transpose_rule

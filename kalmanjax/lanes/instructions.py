@@ -1,0 +1,329 @@
+"""LLVM IR for one straight run of nodes, with one run of the batch in each vector lane."""
+
+import struct
+from dataclasses import dataclass, field
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanjax.lanes.graph import BOOL, Node
+
+FLOAT64 = np.dtype("float64")
+FLOAT_OPS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
+INTEGER_OPS = {  # signed, unsigned
+    **{op: (op, op) for op in ("add", "sub", "mul", "and", "or", "xor", "shl")},
+    "shr": ("ashr", "lshr"),
+    "quotient": ("sdiv", "udiv"),
+    "remainder": ("srem", "urem"),
+}
+
+
+class Place(NamedTuple):
+    """Where a vector lies in the workspace: at `offset + stride * row` for a row of the tile."""
+
+    offset: int
+    stride: int = 0
+
+
+@dataclass
+class Module:
+    """What the functions of one kernel share."""
+
+    width: int
+    mask_bytes: int  # a boolean is all ones or all zeros in a lane as wide as the main float type
+    varying: set[Node]
+    places: dict[object, Place] = field(default_factory=dict)
+    declarations: dict[str, str] = field(default_factory=dict)
+
+    def itemsize(self, dtype: np.dtype) -> int:
+        return self.mask_bytes if dtype == BOOL else dtype.itemsize
+
+    def slot(self, dtype: np.dtype) -> int:
+        return self.width * self.itemsize(dtype)
+
+    def element(self, dtype: np.dtype) -> str:
+        if dtype.kind == "f":
+            return "double" if dtype.itemsize == 8 else "float"
+        return f"i{8 * self.itemsize(dtype)}"
+
+    def vector(self, element: str) -> str:
+        return element if self.width == 1 else f"<{self.width} x {element}>"
+
+    def splat(self, element: str, text: object) -> str:
+        return str(text) if self.width == 1 else f"splat ({element} {text})"
+
+
+def literal(node: Node) -> str:
+    if node.dtype.kind == "f":
+        return "0x" + struct.pack(">d", node.value).hex()
+    return str(
+        -int(node.value) if node.dtype == BOOL else int(node.value.view(f"i{node.dtype.itemsize}"))
+    )
+
+
+class Writer:
+    """Writes the body of a function of `ptr %memory, i64 %row`."""
+
+    def __init__(self, module: Module) -> None:
+        self.module, self.block = module, "entry"
+        self.lines = ["entry:"]
+        self.names: dict[Node, str] = {}
+        self.rows = {0: "%memory"}
+        self.type = cache(lambda dtype: module.vector(module.element(dtype)))
+        self.bits = module.vector("i1")
+
+    def let(self, code: str) -> str:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {code}")
+        return name
+
+    def address(self, place: Place) -> str:
+        if place.stride not in self.rows:
+            offset = self.let(f"mul i64 %row, {place.stride}")
+            self.rows[place.stride] = self.let(f"getelementptr i8, ptr %memory, i64 {offset}")
+        return self.let(f"getelementptr i8, ptr {self.rows[place.stride]}, i64 {place.offset}")
+
+    def value(self, node: Node) -> str:
+        name = self.names.get(node)
+        if name is None:
+            if node.value is not None:
+                name = self.module.splat(self.module.element(node.dtype), literal(node))
+            else:  # No function writes what it loads, so LLVM may load again instead of spilling.
+                address = self.address(self.module.places[node])
+                name = self.let(
+                    f"load {self.type(node.dtype)}, ptr {address}, align 1, !invariant.load !0"
+                )
+            self.names[node] = name
+        return name
+
+    def typed(self, node: Node) -> str:
+        return f"{self.type(node.dtype)} {self.value(node)}"
+
+    def store(self, node: Node, address: str) -> None:
+        self.lines.append(f"store {self.typed(node)}, ptr {address}, align 1")
+
+    def condition(self, node: Node) -> str:
+        return self.let(f"icmp slt {self.typed(node)}, zeroinitializer")
+
+    def any_lane(self, condition: str) -> str:
+        width = self.module.width
+        return self.let(
+            f"icmp ne i{width} {self.let(f'bitcast {self.bits} {condition} to i{width}')}, 0"
+        )
+
+    def first_lane(self, node: Node) -> str:
+        return (
+            self.value(node)
+            if self.module.width == 1
+            else self.let(f"extractelement {self.typed(node)}, i32 0")
+        )
+
+    def intrinsic(self, name: str, dtype: np.dtype, *args: str) -> str:
+        """LLVM declares an intrinsic on first use, and takes its variant from the types."""
+        return self.let(f"call {self.type(dtype)} @llvm.{name}({', '.join(args)})")
+
+    def write(self, node: Node) -> None:
+        """Compute `node`, and save it if it has a place, since another function then reads it."""
+        special = getattr(self, f"_{node.op}", None)
+        name = special(node) if special else self.arithmetic(node)
+        if name is not None:
+            self.names[node] = name
+            if node in self.module.places:
+                self.store(node, self.address(self.module.places[node]))
+
+    def arithmetic(self, node: Node) -> str:
+        op, kind = node.op, node.dtype.kind
+        if kind == "f" and op in FLOAT_OPS:
+            return self.operation(FLOAT_OPS[op], node)
+        if op in INTEGER_OPS:
+            return self.operation(INTEGER_OPS[op][kind == "u"], node)
+        if op == "neg":
+            return self.let(
+                f"sub {self.type(node.dtype)} zeroinitializer, {self.value(node.args[0])}"
+            )
+        extra = ["i1 false"] if op == "ctlz" else []
+        return self.intrinsic(
+            "fabs" if op == "abs" else op, node.dtype, *map(self.typed, node.args), *extra
+        )
+
+    def operation(self, instruction: str, node: Node) -> str:
+        return self.let(
+            f"{instruction} {self.type(node.args[0].dtype)} {', '.join(map(self.value, node.args))}"
+        )
+
+    def choose(self, condition: str, dtype: np.dtype, yes: str, no: str) -> str:
+        return self.let(
+            f"select {self.bits} {condition}, {self.type(dtype)} {yes}, {self.type(dtype)} {no}"
+        )
+
+    def _fmuladd(self, node: Node) -> str:
+        args = list(map(self.typed, node.args))
+        if node.detail is not None:
+            args[node.detail] = f"{self.type(node.dtype)} {self.let(f'fneg {args[node.detail]}')}"
+        return self.intrinsic("fmuladd", node.dtype, *args)
+
+    def _not(self, node: Node) -> str:
+        return self.let(
+            f"xor {self.typed(node.args[0])}, {self.module.splat(self.module.element(node.dtype), -1)}"
+        )
+
+    def _lt(self, node: Node) -> str:
+        kind = node.args[0].dtype.kind
+        test = (
+            "fcmp o"
+            if kind == "f"
+            else "icmp " + ("" if node.op == "eq" else "s" if kind == "i" else "u")
+        )
+        return self.let(
+            f"sext {self.bits} {self.operation(test + node.op, node)} to {self.type(BOOL)}"
+        )
+
+    _le = _eq = _lt
+
+    def _max(self, node: Node) -> str:
+        if node.dtype.kind != "f":
+            name = ("s" if node.dtype.kind == "i" else "u") + node.op
+            return self.intrinsic(name, node.dtype, *map(self.typed, node.args))
+        first, second = node.args if node.args[1].value is None else node.args[::-1]
+        a, b, test = self.value(first), self.value(second), "ogt" if node.op == "max" else "olt"
+        best = self.choose(self.let(f"fcmp {test} {self.typed(first)}, {b}"), node.dtype, a, b)
+        if first.value is not None and not np.isnan(first.value):
+            return best
+        return self.choose(self.let(f"fcmp uno {self.typed(first)}, {a}"), node.dtype, a, best)
+
+    _min = _max
+
+    def _select(self, node: Node) -> str:
+        return self.choose(
+            self.condition(node.args[0]), node.dtype, *map(self.value, node.args[1:])
+        )
+
+    def _view(self, node: Node) -> str:
+        return self.let(f"bitcast {self.typed(node.args[0])} to {self.type(node.dtype)}")
+
+    def _convert(self, node: Node) -> str:
+        (x,), new = node.args, node.dtype
+        if x.dtype == BOOL:
+            return self.choose(self.condition(x), new, self.value(node.like(1)), "zeroinitializer")
+        if x.dtype.kind == "f" and new.kind != "f":
+            return self.intrinsic(
+                "fptosi.sat" if new.kind == "i" else "fptoui.sat", new, self.typed(x)
+            )
+        return self.cast(self.value(x), x.dtype, new)
+
+    def cast(self, value: str, old: np.dtype, new: np.dtype) -> str:
+        if self.type(old) == self.type(new):
+            return value
+        if old.kind == "f":
+            instruction = "fpext" if new.itemsize > old.itemsize else "fptrunc"
+        elif new.kind == "f":
+            instruction = "sitofp" if old.kind == "i" else "uitofp"
+        else:
+            instruction = (
+                "trunc" if new.itemsize < old.itemsize else "sext" if old.kind == "i" else "zext"
+            )
+        return self.let(f"{instruction} {self.type(old)} {value} to {self.type(new)}")
+
+    def _store(self, node: Node) -> None:
+        address = self.address(self.module.places[node.detail])
+        if len(node.args) == 2:
+            address = self.element_address(address, node.dtype, self.first_lane(node.args[1]))
+        self.store(node.args[0], address)
+
+    def element_address(self, table: str, dtype: np.dtype, index: str) -> str:
+        return self.let(f"getelementptr [{self.module.slot(dtype)} x i8], ptr {table}, i32 {index}")
+
+    def _table(self, node: Node) -> None:
+        start = self.module.places[node].offset
+        for k, option in enumerate(node.args):
+            self.store(option, self.address(Place(start + k * self.module.slot(node.dtype))))
+
+    def _lookup(self, node: Node) -> str:
+        (table, index), module = node.args, self.module
+        element, vector, width = module.element(node.dtype), self.type(node.dtype), module.width
+        if table in module.places:
+            start, spacing = self.address(module.places[table]), width
+            if width == 1 or index not in module.varying:
+                address = self.element_address(start, node.dtype, self.first_lane(index))
+                return self.let(f"load {vector}, ptr {address}, align 1")
+        else:
+            start, spacing = self.constant_table(table), 1
+        result = "poison"
+        for lane in range(width):
+            row = (
+                self.value(index)
+                if width == 1
+                else self.let(f"extractelement {self.typed(index)}, i32 {lane}")
+            )
+            address = self.let(
+                f"getelementptr [{spacing} x {element}], ptr {start}, i32 {row}, i32 {lane % spacing}"
+            )
+            scalar = self.let(f"load {element}, ptr {address}, align 1")
+            result = (
+                scalar
+                if width == 1
+                else self.let(f"insertelement {vector} {result}, {element} {scalar}, i32 {lane}")
+            )
+        return result
+
+    def constant_table(self, table: Node) -> str:
+        name, element = f"@table{table.index}", self.module.element(table.dtype)
+        if name not in self.module.declarations:
+            items = ", ".join(f"{element} {literal(item)}" for item in table.args)
+            self.module.declarations[name] = (
+                f"{name} = private constant [{len(table.args)} x {element}] [{items}]"
+            )
+        return name
+
+    def _libm(self, node: Node) -> str:
+        """Behind a branch that is rarely taken. The workspace starts with room for the arguments."""
+        (where, otherwise, *args), module = node.args, self.module
+        module.declarations[node.detail] = f"declare double @{node.detail}(double, double)"
+        module.declarations["lanewise"] = LANEWISE.format(width=module.width)
+        condition, usual, values = (
+            self.condition(where),
+            self.value(otherwise),
+            list(map(self.value, args)),
+        )
+        slots = [self.address(Place(k * module.slot(FLOAT64))) for k in range(len(args))]
+        rare, after, doubles = (
+            f"rare{len(self.lines)}",
+            f"after{len(self.lines)}",
+            self.type(FLOAT64),
+        )
+        self.lines += [
+            f"br i1 {self.any_lane(condition)}, label %{rare}, label %{after}, !prof !1",
+            f"{rare}:",
+        ]
+        for value, slot in zip(values, slots, strict=True):
+            self.lines.append(
+                f"store {doubles} {self.cast(value, node.dtype, FLOAT64)}, ptr {slot}, align 1"
+            )
+        self.lines.append(f"call void @lanewise(ptr @{node.detail}, ptr %memory)")
+        exact = self.cast(self.let(f"load {doubles}, ptr %memory, align 1"), FLOAT64, node.dtype)
+        mixed = self.choose(condition, node.dtype, exact, usual)
+        self.lines += [f"br label %{after}", f"{after}:"]
+        before, self.block = self.block, after
+        return self.let(f"phi {self.type(node.dtype)} [{usual}, %{before}], [{mixed}, %{rare}]")
+
+
+# A C function of one double ignores a second, which every ABI passes in a register.
+LANEWISE = """
+define internal void @lanewise(ptr %function, ptr %first) noinline nounwind {{
+entry:
+  br label %lane
+lane:
+  %k = phi i64 [0, %entry], [%next, %lane]
+  %at = getelementptr double, ptr %first, i64 %k
+  %second = getelementptr double, ptr %at, i64 {width}
+  %x = load double, ptr %at
+  %y = load double, ptr %second
+  %value = call double %function(double %x, double %y)
+  store double %value, ptr %at
+  %next = add i64 %k, 1
+  %more = icmp ult i64 %next, {width}
+  br i1 %more, label %lane, label %done
+done:
+  ret void
+}}"""

@@ -1,0 +1,53 @@
+"""Everything that depends on the version of JAX or reaches past its public interface."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax._src.interpreters.ad import jvp_jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.interpreters import partial_eval
+
+from kalmanjax.lanes.graph import Unsupported
+
+__all__ = ["expanded", "gamma_sampler", "jvp_jaxpr", "pruned", "rewired", "scan_counts"]
+
+
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many operands of a `lax.scan` equation are constant, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    consts, carry, _ = params["ft_in"].unpack()
+    return len(consts), len(carry)
+
+
+def rewired(closed: Any, invars: Sequence[Any], outvars: Sequence[Any], bound: Any = ()) -> Any:
+    """The same equations with other arguments and results; `bound` pairs arguments with values."""
+    jaxpr = closed.jaxpr
+    names = jaxpr.debug_info.with_unknown_names()
+    constvars = [*jaxpr.constvars, *(var for var, _ in bound)]
+    opened = Jaxpr(
+        constvars, list(invars), list(outvars), jaxpr.eqns, jaxpr.effects, names, jaxpr.is_high
+    )
+    return ClosedJaxpr(opened, [*closed.consts, *(value for _, value in bound)])
+
+
+def pruned(closed: Any, wanted: Sequence[bool], forced: Sequence[bool]) -> tuple[Any, list[bool]]:
+    """Only what the `wanted` results need, and which arguments remain; `forced` ones always do."""
+    jaxpr, used = partial_eval.dce_jaxpr(closed.jaxpr, list(wanted), instantiate=list(forced))
+    return ClosedJaxpr(jaxpr, closed.consts), list(used)
+
+
+def expanded(closed: Any) -> Any:
+    """Without the composite primitives that newer versions of JAX expand only when they lower."""
+    lower = getattr(partial_eval, "lower_jaxpr2", None)
+    return lower(closed) if lower and closed.jaxpr.is_high else closed
+
+
+def gamma_sampler() -> Callable[..., Any]:
+    """The function that `random_gamma` lowers to. Only JAX's own gives JAX's samples."""
+    from jax._src import random
+
+    for name in ("_gamma_impl", "_gamma_impl_local"):
+        if sampler := getattr(getattr(random, "core", random), name, None):
+            return sampler
+    raise Unsupported("this version of JAX has an unknown gamma sampler")

@@ -1,0 +1,130 @@
+"""Compiles a scan, and plans its call: the vector width, the threads, and where the data lies."""
+
+import math
+import os
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kalmanjax.lanes import machine, passes
+from kalmanjax.lanes.flatten import dense_size, flatten
+from kalmanjax.lanes.graph import Node, Unsupported
+from kalmanjax.lanes.kernel import ALIGNMENT, Kernel, write_kernel
+from kalmanjax.lanes.program import Scan
+from kalmanjax.lanes.rules.arrays import node_dtype
+from kalmanjax.lanes.runtime import OWN_STRUCTS, Lease, runtime
+
+LARGEST_DENSE = 1_000_000  # operations, before zeros fold
+LARGEST_LIVE = 100_000  # and after
+WORK_PER_THREAD = 200_000  # vector operations, some tens of microseconds
+HUGE_RESULT = 4 << 20  # bytes
+
+
+@dataclass(frozen=True)
+class Launch:
+    plan: np.ndarray  # the words of a `Plan`, then its lists
+    spare_bytes: int  # for the job and its workspaces
+    lease: Lease
+
+
+def check_size(step: Any, required: bool) -> None:
+    """Refuse a large step at once, from its shapes."""
+    size = dense_size(step.jaxpr) + sum(aval.size for aval in (*step.in_avals, *step.out_avals))
+    if size > LARGEST_DENSE * (4 if required else 1):
+        raise Unsupported(f"the step is too large: about {size:,} scalar operations")
+
+
+def prepare(scan: Scan) -> Launch:
+    handler = runtime()
+    check_size(scan.step, scan.required)
+    step = flatten(scan, limit=LARGEST_DENSE)
+    nodes = passes.fuse_multiply_add(passes.eliminate_dead(step, scan))
+    if len(nodes) > LARGEST_LIVE and not scan.required:
+        raise Unsupported(f"the step is too large: {len(nodes):,} scalar operations")
+    float_bytes = _main_float_bytes(nodes)
+    kernel = write_kernel(step, scan, nodes, _width(scan.runs, float_bytes), float_bytes)
+    return _plan(scan, kernel, handler.lease(kernel.source, optimise=True), len(nodes))
+
+
+def _main_float_bytes(nodes: list[Node]) -> int:
+    sizes = Counter(node.dtype.itemsize for node in nodes if node.dtype.kind == "f")
+    return 4 if sizes[4] > sizes[8] else 8
+
+
+def _width(runs: int, float_bytes: int) -> int:
+    if runs == 1:
+        return 1
+    lanes = max(machine.target().vector_bytes // float_bytes, 4)
+    return lanes * int(os.environ.get("LN_X", 1))
+
+
+def _threads() -> int:
+    setting = os.environ.get("KALMANJAX_THREADS")
+    if not setting:
+        return (
+            len(os.sched_getaffinity(0))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count() or 1
+        )
+    if not setting.isdecimal() or int(setting) < 1:
+        raise ValueError(f"KALMANJAX_THREADS must be a positive integer, but is {setting!r}.")
+    return int(setting)
+
+
+def _plan(scan: Scan, kernel: Kernel, lease: Lease, operations: int) -> Launch:
+    lists: dict[str, list[int]] = {name: [] for name in ("initial", "xs", "ys", "final", "large")}
+    first_x, operands = scan.consts + scan.carries, len(scan.mapped)
+    for buffer, (aval, offset) in enumerate(zip(scan.step.in_avals, kernel.inputs, strict=True)):
+        name, rows = ("initial", 1) if buffer < first_x else ("xs", scan.length)
+        lists[name] += _port(buffer, offset, aval, rows, scan.batch, scan.mapped[buffer])
+    results = scan.results(range(len(kernel.outputs)))
+    for buffer, output in enumerate(results, operands):
+        name, rows = ("final", 1) if output < scan.carries else ("ys", scan.length)
+        aval, every_axis = scan.step.out_avals[output], (True,) * len(scan.batch)
+        lists[name] += _port(buffer, kernel.outputs[output], aval, rows, scan.batch, every_axis)
+        size = scan.runs * rows * aval.size * node_dtype(aval.dtype).itemsize
+        lists["large"] += [buffer, size] if size >= HUGE_RESULT else []
+
+    blocks = -(-scan.runs // kernel.width)
+    workers = max(min(_threads(), blocks, blocks * scan.length * operations // WORK_PER_THREAD), 1)
+    job_words = len(OWN_STRUCTS["Job"]) + operands + len(results)
+    fields = {
+        "key": lease.key,
+        "width": kernel.width,
+        "runs": scan.runs,
+        "steps": scan.length,
+        "tile": kernel.tile,
+        "direction": -1 if scan.reverse else 1,
+        "workers": workers,
+        "claim": kernel.width * max(blocks // (16 * workers), 1),
+        "job_bytes": ALIGNMENT * math.ceil(8 * job_words / ALIGNMENT),
+        "workspace_bytes": kernel.workspace,
+    }
+    tail: list[int] = []
+    for name, words in lists.items():
+        fields[name] = len(OWN_STRUCTS["Plan"]) + len(tail)
+        tail += [*words, -1]
+    plan = np.array([*(fields[name] for name in OWN_STRUCTS["Plan"]), *tail], np.int64)
+    return Launch(plan, ALIGNMENT + fields["job_bytes"] + workers * kernel.workspace, lease)
+
+
+def _port(
+    buffer: int, offset: int, aval: Any, rows: int, batch: tuple[int, ...], mapped: tuple[bool, ...]
+) -> list[int]:
+    """The words of a `Port`. A shared axis has stride 0, and like neighbours merge into one."""
+    if not aval.size:
+        return []
+    itemsize = node_dtype(aval.dtype).itemsize
+    span, axes = rows * aval.size * itemsize, [0, 1]
+    for extent, is_mapped in zip(batch[::-1], mapped[::-1], strict=True):
+        if axes[-1] == 1:
+            axes[-2:] = span * is_mapped, extent
+        elif is_mapped == bool(axes[-2]):
+            axes[-1] *= extent
+        else:
+            axes += span * is_mapped, extent
+        span *= extent if is_mapped else 1
+    axes[-1] = 0
+    return [buffer, 5 + len(axes), offset, aval.size, itemsize, *axes]

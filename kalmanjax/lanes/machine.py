@@ -1,0 +1,96 @@
+"""LLVM, loaded on first use: which CPU to write for, and IR to machine code in this process."""
+
+import itertools
+import os
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from kalmanjax.lanes.graph import Unsupported
+
+AVX512_CPUS = (
+    "x86-64-v4",
+    "skylake-avx512",
+    "cascadelake",
+    "icelake",
+    "sapphirerapids",
+    "znver4",
+    "znver5",
+)
+_library_numbers = itertools.count()
+
+
+@cache
+def llvm() -> Any:
+    try:
+        import llvmlite.binding as binding
+    except (ImportError, OSError) as error:
+        raise Unsupported(f"llvmlite cannot be imported ({error})") from None
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    return binding
+
+
+@dataclass(frozen=True)
+class Target:
+    triple: str
+    cpu: str
+    features: str = ""
+
+    @property
+    def vector_bytes(self) -> int:
+        if not self.triple.startswith("x86_64"):
+            return 16
+        if not self.features:
+            return 64 if self.cpu.startswith(AVX512_CPUS) else 32
+        features = self.features.split(",")
+        return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+    def machine(self, optimise: bool = True) -> Any:
+        family = llvm().Target.from_triple(self.triple)
+        return family.create_target_machine(self.cpu, self.features, int(optimise), "pic", "small")
+
+    def compile(self, source: str, *, optimise: bool = True, inline: bool = False) -> bytes:
+        """An object file. The IR comes optimised already, so LLVM only generates code."""
+        binding = llvm()
+        # A context of its own, because a context keeps every constant that it has ever seen.
+        with binding.create_context() as context, self.machine(optimise) as machine:
+            with binding.parse_assembly(source, context) as module:
+                module.triple, module.data_layout = self.triple, str(machine.target_data)
+                if inline:
+                    passes = binding.create_new_module_pass_manager()
+                    passes.add_always_inliner_pass()
+                    options = binding.create_pipeline_tuning_options()
+                    passes.run(module, binding.create_pass_builder(machine, options))
+                return machine.emit_object(module)
+
+
+def target() -> Target:
+    """The host, or the older model of its family that `KALMANJAX_CPU` names."""
+    cpu = os.environ.get("KALMANJAX_CPU")
+    return Target(_host().triple, cpu) if cpu else _host()
+
+
+@cache
+def _host() -> Target:
+    binding = llvm()
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot ask on every system; the CPU's name then implies them
+        features = ""
+    return Target(binding.get_process_triple(), binding.get_host_cpu_name(), features)
+
+
+@cache
+def _linker() -> Any:
+    linker = llvm().create_lljit_compiler(use_jit_link=True)
+    linker._owned = True  # never freed: XLA's threads may still run its code while Python exits
+    return linker
+
+
+def load(code: bytes, *symbols: str) -> Any:
+    """Link an object file into the process. The result maps `symbols` to addresses until closed."""
+    builder = llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
+    for symbol in symbols:
+        builder.export_symbol(symbol)
+    return builder.link(_linker(), f"kalmanjax{next(_library_numbers)}")

@@ -1,0 +1,127 @@
+"""From the graph to lists of instructions, one for each loop."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from kalmanjax.lanes.flatten import Step
+from kalmanjax.lanes.graph import Loop, Node, Unsupported
+from kalmanjax.lanes.program import Scan
+
+IN_MEMORY = frozenset(("input", "carried", "final", "row"))  # read, never computed
+
+
+def eliminate_dead(step: Step, scan: Scan) -> list[Node]:
+    """The nodes that a result depends on, in an order that computes them, with their stores.
+
+    A carried scalar is live only if something live reads it. A store's `detail` is its target.
+    """
+    live: dict[Node, float] = {}
+    pending: list[Node] = []
+    stores: dict[tuple, Node] = {}
+
+    def store(target: tuple, scope: int, *args: Node) -> None:
+        if target not in stores:
+            node = stores[target] = Node(args[0].graph, "store", args, args[0].dtype, target)
+            node.scope, live[node] = scope, args[0].index + 0.5
+            pending.extend(args)
+
+    for output, nodes in enumerate(step.outputs):
+        if output >= scan.carries or scan.returned[output]:
+            for k, node in enumerate(nodes):
+                store(("output", output, k), step.time.scope, node)
+    ends: dict[Loop, Node] = {}
+    while pending:
+        node = pending.pop()
+        if node in live:
+            continue
+        live[node] = node.index
+        pending.extend(node.args)
+        if node.op == "unsupported":
+            raise Unsupported(node.detail)
+        if node.op == "input" and 0 <= (output := node.detail[0] - scan.consts) < scan.carries:
+            k = node.detail[1]
+            store(("output", output, k), step.time.scope, step.outputs[output][k])
+        elif node.op == "loop":
+            ends[node.detail] = node
+            pending.append(node.detail.carried[0])
+        elif node.op == "final":
+            pending.insert(-1, node.detail)  # after its loop
+        elif node.op == "carried":
+            loop, k = node.detail
+            store(("initial", node), ends[loop].scope, loop.initial[k])
+            store(("updated", node), loop.scope, loop.updated[k])
+        elif node.op == "row":
+            loop, k = node.args[0].detail, node.detail[0]
+            ends[loop] = node.args[0]
+            store(("row", loop, k), loop.scope, loop.stacked[k], loop.carried[1])
+    return sorted(live, key=live.__getitem__)
+
+
+def fuse_multiply_add(nodes: list[Node]) -> list[Node]:
+    """Merge each product that only one sum reads into that sum.
+
+    Doing it here, not in LLVM, makes the rounding the same at every vector width.
+    """
+    uses = Counter(arg for node in nodes for arg in node.args)
+    absorbed = set()
+    for node in nodes:
+        if node.op not in ("add", "sub") or node.dtype.kind != "f":
+            continue
+        for side in (1, 0):
+            product = node.args[side]
+            if product.op == "mul" and uses[product] == 1 and _level(product) == _level(node):
+                negated = None if node.op == "add" else 0 if side else 2
+                node.op, node.detail = "fmuladd", negated
+                node.args = (*product.args, node.args[1 - side])
+                absorbed.add(product)
+                break
+    return [node for node in nodes if node not in absorbed]
+
+
+def _level(node: Node) -> int:
+    return node.scope.bit_length()
+
+
+def hoist_invariants(nodes: Iterable[Node]) -> dict[int, list[Node]]:
+    """Group the work by the innermost loop that it depends on. Scope 0 runs before the first step."""
+    bodies = defaultdict(list)
+    for node in nodes:
+        if node.value is None and node.op not in IN_MEMORY:
+            bodies[1 << _level(node) >> 1].append(node)
+    return bodies
+
+
+def varying_nodes(nodes: list[Node]) -> set[Node]:
+    """The nodes that may differ between lanes. With any other index, a look-up is a single load."""
+    varying = {node for node in nodes if node.op == "input"}
+    while True:
+        before = len(varying)
+        varying.update(node for node in nodes if not varying.isdisjoint(_origins(node)))
+        if len(varying) == before:
+            return varying
+
+
+def _origins(node: Node) -> Any:
+    if node.op == "carried":
+        loop, k = node.detail
+        return loop.initial[k], loop.updated[k]
+    if node.op == "row":
+        return (node.args[0].detail.stacked[node.detail[0]],)
+    return (node.detail,) if node.op == "final" else node.args
+
+
+def split_segments(body: list[Node], size: int) -> Iterator[list[Node]]:
+    """Cut a loop's body into runs of plain instructions, and inner loops on their own.
+
+    Each run becomes a function. That keeps LLVM's time linear in the size of the step, and the
+    stack small.
+    """
+    segment: list[Node] = []
+    for node in body:
+        if segment and (node.op == "loop" or segment[0].op == "loop" or len(segment) >= size):
+            yield segment
+            segment = []
+        segment.append(node)
+    if segment:
+        yield segment

@@ -1,0 +1,200 @@
+"""Primitives that act on each element alone, as functions of nodes."""
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kalmanjax.lanes.graph import (
+    INT32,
+    Node,
+    Unsupported,
+    add,
+    call_libm,
+    fma,
+    maximum,
+    minimum,
+    multiply,
+    pick,
+    select,
+    subtract,
+)
+from kalmanjax.lanes.rules import functions
+from kalmanjax.lanes.rules.functions import atan2, copysign, cos, exp, expm1, sin, sqrt
+
+
+def clamp_index(index: Node, last: int) -> Node:
+    return minimum(maximum(index, 0), min(last, np.iinfo(index.dtype).max)).convert(INT32)
+
+
+def total_order(x: Node) -> Node:
+    """An integer that sorts as `x` does in IEEE 754's total order."""
+    if x.dtype.kind != "f":
+        return x
+    bits = x.view("i")
+    return select(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+
+
+def _safe_divisor(a: Node, b: Node) -> Node:
+    """Integer division traps on zero and on overflow, and XLA defines both."""
+    traps = b.equals(0)
+    if a.dtype.kind == "i":
+        traps |= a.equals(np.iinfo(a.dtype).min) & b.equals(-1)
+    return select(traps, 1, b)
+
+
+def _divide(a: Node, b: Node) -> Node:
+    if a.dtype.kind == "f":
+        return a / b
+    return select(b.equals(0), ~a.like(0), a.apply("quotient", _safe_divisor(a, b)))
+
+
+def _remainder(a: Node, b: Node) -> Node:
+    if a.dtype.kind == "f":
+        return functions.fmod(a, b)
+    return select(b.equals(0), a, a.apply("remainder", _safe_divisor(a, b)))
+
+
+def _shift(op: str, kind: str, x: Node, amount: Node) -> Node:
+    last = 8 * x.dtype.itemsize - 1
+    shifted = x.view(kind).apply(op, minimum(amount.view("u"), last).view(kind))
+    return (shifted if kind == "i" else select(amount.view("u") > last, 0, shifted)).view(
+        x.dtype.kind
+    )
+
+
+def _sign(x: Node) -> Node:
+    negative = x if x.dtype.kind == "u" else select(x < 0, -1, x)
+    sign = select(x > 0, 1, negative)
+    x.graph.finite_if[sign] = (x,)
+    return sign
+
+
+def _round(x: Node, *, rounding_method: int, **_: Any) -> Node:
+    if rounding_method:
+        return x.apply("roundeven")
+    whole = x.apply("trunc")
+    return select(abs(x - whole) >= 0.5, whole + copysign(x.like(1), x), whole)
+
+
+def _next_after(x: Node, target: Node) -> Node:
+    bits = x.view("i")
+    moved = select((x < target).equals(x > 0), bits + 1, bits - 1).view("f")
+    moved = select(x.equals(0), copysign(bits.like(1).view("f"), target), moved)
+    return select(x.equals(target), target, select(x.is_nan() | target.is_nan(), np.nan, moved))
+
+
+def _select(which: Node, *cases: Node) -> Node:
+    if which.dtype.kind == "b":
+        return select(which, cases[-1], cases[0])
+    return pick(clamp_index(which, len(cases) - 1), cases)
+
+
+def _bitcast(x: Node, *, new_dtype: np.dtype, **_: Any) -> Node:
+    if new_dtype.itemsize != x.dtype.itemsize:
+        raise Unsupported("bitcast_convert_type between sizes has no native form")
+    return x.view(new_dtype.kind)
+
+
+def _reduce_precision(x: Node, *, exponent_bits: int, mantissa_bits: int, **_: Any) -> Node:
+    if exponent_bits < np.finfo(x.dtype).nexp or mantissa_bits < np.finfo(x.dtype).nmant:
+        raise Unsupported("reduce_precision has no native form")
+    return x  # jax.checkpoint inserts these
+
+
+def _assume_finite(x: Node) -> Node:
+    x.graph.assume_finite(x)
+    return x
+
+
+def _sinh(x: Node) -> Node:
+    half = expm1(abs(x) * 0.5)  # of half the argument, so as not to overflow early
+    return copysign((half + half / (half + 1)) * 0.5 * (half + 1 + 1 / (half + 1)), x)
+
+
+def _cosh(x: Node) -> Node:
+    root = exp(abs(x) * 0.5)
+    return root * 0.5 * root + 0.5 / (root * root)
+
+
+def _one_minus_square(x: Node) -> Node:
+    return (1 - x) * (1 + x)
+
+
+PLAIN: dict[str, Callable[..., Node]] = {
+    "add": add,
+    "add_any": add,
+    "sub": subtract,
+    "mul": multiply,
+    "div": _divide,
+    "rem": _remainder,
+    "neg": operator.neg,
+    "abs": abs,
+    "sign": _sign,
+    "max": maximum,
+    "min": minimum,
+    "clamp": lambda low, x, high: minimum(maximum(x, low), high),
+    "fma": fma,
+    "fmuladd": lambda a, b, c: a * b + c,
+    "square": lambda x: x * x,
+    "one_minus_square": _one_minus_square,
+    "polynomial": lambda x, *terms: functions.horner(x, terms),
+    "sqrt": sqrt,
+    "rsqrt": lambda x: 1 / sqrt(x),
+    "pow": lambda x, y: functions.power(x, y.convert(x.dtype)),
+    "floor": lambda x: x.apply("floor"),
+    "ceil": lambda x: x.apply("ceil"),
+    "nextafter": _next_after,
+    "is_finite": lambda x: abs(x) < np.inf,
+    "assume_finite": _assume_finite,
+    "select_n": _select,
+    "lt": operator.lt,
+    "le": operator.le,
+    "gt": operator.gt,
+    "ge": operator.ge,
+    "eq": Node.equals,
+    "ne": lambda a, b: ~a.equals(b),
+    "lt_to": lambda a, b: total_order(a) < total_order(b),
+    "le_to": lambda a, b: total_order(a) <= total_order(b),
+    "and": operator.and_,
+    "or": operator.or_,
+    "xor": operator.xor,
+    "not": operator.invert,
+    "shift_left": partial(_shift, "shl", "u"),
+    "shift_right_logical": partial(_shift, "shr", "u"),
+    "shift_right_arithmetic": partial(_shift, "shr", "i"),
+    "population_count": lambda x: x.apply("ctpop"),
+    "clz": lambda x: x.apply("ctlz"),
+    "sin": sin,
+    "cos": cos,
+    "tan": lambda x: sin(x) / cos(x),
+    "asin": lambda x: atan2(x, sqrt(_one_minus_square(x))),
+    "acos": lambda x: atan2(sqrt(_one_minus_square(x)), x),
+    "atan": lambda x: atan2(x, x.like(1)),
+    "atan2": atan2,
+    "exp": exp,
+    "expm1": expm1,
+    "log": functions.log,
+    "log2": lambda x: call_libm("log2", x),
+    "log1p": functions.log1p,
+    "logistic": lambda x: 1 / (1 + exp(-x)),
+    "sinh": _sinh,
+    "cosh": _cosh,
+    "tanh": functions.tanh,
+    "erf_inv": functions.erf_inv,
+    "digamma": lambda x: functions.polygamma(x.like(0), x),
+    "polygamma": functions.polygamma,
+    **{
+        name: partial(call_libm, name)
+        for name in ("asinh", "acosh", "atanh", "cbrt", "exp2", "erf", "erfc", "lgamma")
+    },
+}
+WITH_PARAMETERS: dict[str, Callable[..., Node]] = {
+    "integer_pow": lambda x, *, y, **_: functions.integer_power(x, y),
+    "convert_element_type": lambda x, *, new_dtype, **_: x.convert(new_dtype),
+    "bitcast_convert_type": _bitcast,
+    "reduce_precision": _reduce_precision,
+    "round": _round,
+}

@@ -1,0 +1,185 @@
+"""Loads `runtime.ll`, registers it with XLA, and keeps each kernel as long as anything can call it."""
+
+import ctypes
+import hashlib
+import re
+import sys
+import threading
+import warnings
+import weakref
+from collections import OrderedDict
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from kalmanjax.lanes import machine
+from kalmanjax.lanes.graph import Unsupported
+
+HANDLER = "kalmanjax_lanes_scan"
+KNOWN_FFI_VERSIONS = ((0, 3), (0, 4), (0, 5))
+CACHED_KERNELS = 64  # beyond those that a live executable holds
+BUCKETS = 1024
+WIDEST = 64
+UNLOADED = -(2**40)  # as a count of holders
+
+XLA_STRUCTS = {  # the word at which each field lies; see xla/ffi/api/c_api.h
+    "CallFrame": {
+        "extension": 1,
+        "api": 2,
+        "context": 3,
+        "operand_count": 7,
+        "operands": 9,
+        "result_count": 12,
+        "results": 14,
+        "attributes": 20,
+        "future": 21,
+    },
+    "Api": {
+        "error_create": 6,
+        "error_destroy": 8,
+        "state_set": 13,
+        "state_get": 14,
+        "schedule": 17,
+        "thread_count": 18,
+        "future_create": 19,
+        "future_set_available": 20,
+    },
+    "Extension": {"type": 1, "metadata": 3},
+    "Metadata": {"version": 1, "state_type": 5},
+    "Buffer": {"data": 3},
+    "Array": {"data": 2},
+}
+OWN_STRUCTS = {
+    "Entry": "key next holders setup advance".split(),
+    "Job": "next_run next_workspace unfinished plan kernel api future buffers".split(),
+    "Plan": (
+        "key width runs steps tile direction workers claim job_bytes workspace_bytes "
+        "initial xs ys final large"  # where these lists start; each ends with -1
+    ).split(),
+    "Port": "buffer length offset elements itemsize axes".split(),
+}
+
+_lock = threading.RLock()
+
+
+class Entry(ctypes.Structure):
+    """A kernel in the handler's hash table. `holders` counts the executables that call it."""
+
+    _fields_ = tuple((name, ctypes.c_int64) for name in OWN_STRUCTS["Entry"])
+
+
+class Lease:
+    """Keeps a kernel loaded from lowering until XLA has built an executable, which then holds it."""
+
+    def __init__(self, key: int) -> None:
+        self.key = key
+
+
+def source() -> str:
+    common, each_type = (
+        Path(__file__).with_suffix(".ll").read_text().split("; FOR EACH ELEMENT TYPE")
+    )
+    text = common + "".join(";" + each_type.replace("$T", f"i{bits}") for bits in (8, 16, 32, 64))
+    major, minor = KNOWN_FFI_VERSIONS[0]
+    numbers = {"BUCKETS": BUCKETS, "WIDEST": WIDEST, "MAJOR": major, "MINOR": minor}
+    own = {
+        name: {field: k for k, field in enumerate(fields)} for name, fields in OWN_STRUCTS.items()
+    }
+    for struct, fields in (XLA_STRUCTS | own).items():
+        numbers |= {f"{struct}.{field}": index for field, index in fields.items()}
+    return re.sub(r"(?<!`)\$([\w.]+)", lambda match: str(numbers[match[1]]), text)
+
+
+def ffi_version() -> tuple[int, ...]:
+    try:
+        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text(errors="replace")
+    except OSError:
+        return ()
+    return tuple(map(int, re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)))
+
+
+class Runtime:
+    def __init__(self) -> None:
+        names = (
+            "instantiate execute exchange_holders entries state_type state_info madvise_function"
+        )
+        self.symbols = machine.load(machine.target().compile(source(), inline=True), *names.split())
+        self.buckets = (ctypes.c_int64 * BUCKETS).from_address(self.symbols["entries"])
+        signature = ctypes.CFUNCTYPE(
+            ctypes.c_int64, ctypes.POINTER(Entry), ctypes.c_int64, ctypes.c_int64
+        )
+        self.exchange_holders = signature(self.symbols["exchange_holders"])
+        self.entries: dict[int, Entry] = {}  # never removed, so the handler needs no lock
+        self.loaded: OrderedDict[int, Any] = OrderedDict()
+        self.leases: weakref.WeakValueDictionary[int, Lease] = weakref.WeakValueDictionary()
+        if sys.platform == "linux":
+            madvise = ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p)
+            ctypes.c_void_p.from_address(self.symbols["madvise_function"]).value = madvise.value
+        # XLA destroys executables, and so calls this code, even after Python has shut down.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
+
+        def capsule(name: str) -> Any:
+            return jax.ffi.pycapsule(ctypes.c_void_p(self.symbols[name]))
+
+        jax.devices("cpu")  # until the back end exists, JAX would only queue the registrations
+        state: Any = {"type_id": capsule("state_type"), "type_info": capsule("state_info")}
+        jax.ffi.register_ffi_type(HANDLER, state, platform="cpu")
+        stages = {stage: capsule(stage) for stage in ("instantiate", "execute")}
+        jax.ffi.register_ffi_target(HANDLER, stages, platform="cpu")
+
+    def lease(self, source: str, optimise: bool) -> Lease:
+        """The key names the code and not its address, so JAX's persistent cache may keep it."""
+        target = machine.target()
+        digest = hashlib.blake2b(f"{target}{optimise}{source}".encode(), digest_size=8).digest()
+        key = int.from_bytes(digest) >> 1
+        with _lock:
+            if key not in self.loaded:
+                self._load(key, target.compile(source, optimise=optimise))
+            self.loaded.move_to_end(key)
+            lease = self.leases.setdefault(key, Lease(key))
+            self._evict()
+            return lease
+
+    def _load(self, key: int, code: bytes) -> None:
+        library = self.loaded[key] = machine.load(code, "setup", "advance")
+        if key not in self.entries:
+            self.entries[key] = Entry(key, self.buckets[key % BUCKETS], UNLOADED)
+            self.buckets[key % BUCKETS] = ctypes.addressof(self.entries[key])
+        entry = self.entries[key]
+        entry.setup, entry.advance = library["setup"], library["advance"]
+        while self.exchange_holders(entry, UNLOADED, 0) != UNLOADED:
+            pass  # a handler is just finding out that it was unloaded
+
+    def _evict(self) -> None:
+        for key in list(self.loaded)[:-CACHED_KERNELS]:
+            if (
+                key not in self.leases
+                and self.exchange_holders(self.entries[key], 0, UNLOADED) == 0
+            ):
+                self.loaded.pop(key).close()
+
+
+def runtime() -> Runtime:
+    with _lock:
+        started = _start()
+    if isinstance(started, str):
+        raise Unsupported(started)
+    return started
+
+
+@cache
+def _start() -> Runtime | str:
+    """The runtime, or why there is none."""
+    machine.llvm()
+    version = ffi_version()
+    if version not in KNOWN_FFI_VERSIONS:
+        problem = f"this jaxlib has version {'.'.join(map(str, version)) or '?'} of XLA's FFI, which is unknown"
+    else:
+        try:
+            return Runtime()
+        except RuntimeError as error:
+            problem = f"machine code cannot be loaded here ({error})"
+    warnings.warn(f"kalmanjax runs on XLA, which is slower: {problem}.", stacklevel=2)
+    return problem
