@@ -1,11 +1,17 @@
 """Settings for the tests, and for the examples in docstrings and docs."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import kalmanjax as kj
+
+# Compiling is most of the tests' time, and XLA's older code generator takes half as long.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
