@@ -175,10 +175,10 @@ def sweep(
         ax: Where to draw.
         **select: A label for every other dimension that has several, as in `state="x0"`.
     """
-    values = _slice(dataset, variable, ["method", x], select)
+    values = _slice(dataset, variable, ["filter", x], select)
     errors = 0 * values
     if f"{variable}_se" in dataset:
-        errors = _normal_width(level) * _slice(dataset, f"{variable}_se", ["method", x], select)
+        errors = _normal_width(level) * _slice(dataset, f"{variable}_se", ["filter", x], select)
     ax, grid = _axes(ax), values[x].values
     if grid.dtype.kind in "iuf" and np.isfinite(grid).all():
         order, positions = np.argsort(grid), grid
@@ -188,7 +188,7 @@ def sweep(
         order = positions = np.arange(len(grid))
         ax.set_xticks(positions, _tick_labels(grid), **_PLAIN)
     curves = values.values[:, order]
-    rows = zip(values["method"].values, curves, errors.values[:, order], _styles(), strict=False)
+    rows = zip(values["filter"].values, curves, errors.values[:, order], _styles(), strict=False)
     for name, value, error, style in rows:
         _curve(ax, positions[order], value, error, str(name), marker="o", markersize=4, **style)
     _choose_scale(ax, curves)
@@ -212,7 +212,7 @@ def heatmap(
         y: The parameter up the side.
         variable: What to draw. One with both signs gets colours that diverge from zero.
         ax: Where to draw.
-        **select: A label for every other dimension that has several, as in `method="CKF"`.
+        **select: A label for every other dimension that has several, as in `filter="CKF"`.
     """
     from matplotlib.colors import CenteredNorm, LogNorm
 

@@ -95,11 +95,7 @@ def reduce_chunk(
     """Filters and scores the runs. Those that are not `wanted` only fill the chunk."""
 
     def score(index: Array, truth: Trajectory) -> tuple:
-        entry, inputs = source()
-        run, consistency = filter_run(entry, _with(inputs, truth), seed.keys(index)[1], backend)
-        scores = tuple(jnp.asarray(score(run), run.mse.dtype) for score in scoring.scores)
-        lost = _is_lost(scoring.lost, run) & (run.status == 0)
-        return run.status, lost, run.mse, scores, run.error, consistency
+        return score_run(source, scoring, truth, seed.keys(index)[1], backend)
 
     def reduce(runs: Array, wanted: Array, truths: Trajectory) -> Reduced:
         status, lost, mse, scores, errors, consistency = jax.vmap(score)(runs, truths)
@@ -108,6 +104,21 @@ def reduce_chunk(
         return Reduced(status, lost, kept, mse, consistency.mean, scores, *(s[None] for s in sums))
 
     return split_over(devices, reduce)(runs, wanted, truths)
+
+
+def score_run(
+    source: EntrySource,
+    scoring: Scoring,
+    truth: Trajectory,
+    key: PRNGKeyArray,
+    backend: lanes.Backend,
+) -> tuple:
+    """A run's status, whether it is lost, its mean squared errors, scores, errors and NEES."""
+    entry, inputs = source()
+    run, consistency = filter_run(entry, _with(inputs, truth), key, backend)
+    scores = tuple(jnp.asarray(score(run), run.mse.dtype) for score in scoring.scores)
+    lost = _is_lost(scoring.lost, run) & (run.status == 0)
+    return run.status, lost, run.mse, scores, run.error, consistency
 
 
 @compiled

@@ -1,6 +1,6 @@
 """Results as labelled arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,42 @@ if TYPE_CHECKING:
 
 Arrays = dict[str, tuple[list[str], np.ndarray]]
 """By name, the dimensions and values of each variable."""
+
+RESERVED_NAMES = {"filter", "step", "state", "group", "kept", "failed", "lost"}
+RESERVED_NAMES |= {"rmse", "armse", "nees", "anees", "nis", "anis"}
+
+
+def over_grid(
+    grid: dict[str, list[Any]], points: Sequence[tuple[Arrays, dict[str, list[Any]]]]
+) -> "xarray.Dataset":
+    """The arrays and labels of each point, in one dataset. What a point lacks is NaN."""
+    positions: dict[str, dict[Any, int]] = {}
+
+    def locate(dim: str, labels: Iterable[Any]) -> list[int]:
+        known = positions.setdefault(dim, {})
+        return [known.setdefault(label, len(known)) for label in labels]
+
+    stacked: Arrays = {}
+    places = [
+        {
+            dim: locate(dim, labels.get(dim, range(size)))
+            for dim, size in {
+                d: s for dims, v in arrays.values() for d, s in zip(dims, v.shape, strict=True)
+            }.items()
+        }
+        for arrays, labels in points
+    ]
+    for name, (dims, _) in points[0][0].items():
+        shape = tuple(len(positions[dim]) for dim in dims)
+        parts = [arrays[name][1] for arrays, _ in points]
+        complete = all(part.shape == shape for part in parts)
+        values = np.full(
+            (len(parts), *shape), 0 if complete else np.nan, parts[0].dtype if complete else float
+        )
+        for index, (part, place) in enumerate(zip(parts, places, strict=True)):
+            values[(index, *np.ix_(*(place[dim] for dim in dims)))] = part
+        stacked[name] = [*grid, *dims], values.reshape(*map(len, grid.values()), *shape)
+    return as_dataset(stacked, grid | {dim: list(known) for dim, known in positions.items()})
 
 
 def as_dataset(arrays: Arrays, labels: Mapping[str, Sequence[Any]]) -> "xarray.Dataset":

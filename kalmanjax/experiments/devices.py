@@ -48,13 +48,15 @@ def fetch(devices: Devices, tree: Any) -> Any:
     return multihost_utils.process_allgather(tree, tiled=True)
 
 
-def from_leader(devices: Devices, text: str) -> str:
-    """The leader's text, in every process."""
+def from_leader(devices: Devices, read: Callable[[], bytes | None]) -> bytes | None:
+    """What `read` gives in the leader, in every process. The others need not see its files."""
     if not spans_processes(devices):
-        return text
+        return read()
     from jax.experimental.multihost_utils import broadcast_one_to_all
 
-    data = np.frombuffer(text.encode(), np.uint8)
-    size = int(broadcast_one_to_all(np.int32(len(data))))
-    data = broadcast_one_to_all(data if is_leader(devices) else np.zeros(size, np.uint8))
-    return np.asarray(data, np.uint8).tobytes().decode()
+    data = read() if is_leader(devices) else None
+    size = int(broadcast_one_to_all(np.int32(-1 if data is None else len(data))))
+    if size <= 0:
+        return None if size else b""
+    shared = broadcast_one_to_all(np.frombuffer(data or bytes(size), np.uint8))
+    return np.asarray(shared, np.uint8).tobytes()

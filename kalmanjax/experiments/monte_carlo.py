@@ -8,14 +8,11 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from kalmanjax import lanes
-from kalmanjax.experiments.devices import is_leader
 from kalmanjax.experiments.experiment import prepare
 from kalmanjax.experiments.report import Floor, Report
+from kalmanjax.experiments.running import run_all
 from kalmanjax.experiments.runs import Run, Score
 from kalmanjax.experiments.scenario import Scenario
-from kalmanjax.experiments.summary import summarise
-from kalmanjax.experiments.tally import Tally
-from kalmanjax.progress import progress_bar
 from kalmanjax.status import RunFailedWarning
 
 
@@ -33,7 +30,7 @@ def monte_carlo(
     keep_runs: bool = False,
     bound: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    checkpoint_every: float = 10.0,
+    checkpoint_every: float = 5.0,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     backend: lanes.Backend = "auto",
@@ -89,16 +86,8 @@ def monte_carlo(
         backend=backend,
     )
     floor = None if bound is None else Floor.of(bound, experiment)
-    tallies: dict[str, Tally] = {name: {} for name in experiment.entries}
-    shown = progress and is_leader(experiment.devices)
-    with progress_bar("Runs", experiment.runs, enabled=shown) as advance:
-        for count in experiment.stream(tallies, 0):
-            advance(count)
-    summaries = {
-        name: summarise(tally, experiment.groups, experiment.scores)
-        for name, tally in tallies.items()
-    }
-    for name, summary in summaries.items():
+    (report,) = run_all([experiment], [], checkpoint, checkpoint_every, progress)
+    for name, summary in report.items():
         if summary.failed:
             reason = max(summary.failures, key=summary.failures.__getitem__)
             warnings.warn(
@@ -108,4 +97,4 @@ def monte_carlo(
                 RunFailedWarning,
                 stacklevel=2,
             )
-    return Report(experiment, summaries, floor)
+    return Report(experiment, report.summaries, floor)

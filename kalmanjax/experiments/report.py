@@ -182,9 +182,10 @@ class Report(Mapping[str, Summary]):
         return self.table().to_latex(path)
 
     def to_xarray(self, baseline: str | None = None) -> "xarray.Dataset":
-        """Every figure, over `method`, `step`, `state` and `group`.
+        """Every figure, over `filter`, `step`, `state` and `group`.
 
-        With a `baseline`, it also holds each method's paired differences from that one.
+        Methods lie along `filter`, because xarray's `sel` has an argument called `method`. With a
+        `baseline`, it also holds each method's paired differences from that one.
         """
         return as_dataset(self.arrays(baseline), self.labels())
 
@@ -192,7 +193,7 @@ class Report(Mapping[str, Summary]):
         """The coordinates of `to_xarray`."""
         experiment = self.experiment
         labels: dict[str, list[Any]] = {
-            "method": list(self),
+            "filter": list(self),
             "step": list(range(experiment.scenario.steps)),
             "state": list(experiment.state_names),
         }
@@ -207,7 +208,7 @@ class Report(Mapping[str, Summary]):
                 gaps = {of: self.difference(name, baseline, of) for of in self[name].statistics}
                 arrays |= figure_arrays(gaps, groups, "_difference")
         stacked = {
-            name: (["method", *dims], np.stack([arrays[name][1] for arrays in each]))
+            name: (["filter", *dims], np.stack([arrays[name][1] for arrays in each]))
             for name, (dims, _) in each[0].items()
         }
         if self.bound is not None:

@@ -11,6 +11,9 @@ BINS = 1024
 LISTED_RUNS = 100
 """How many indices of failed runs, and of lost runs, are remembered."""
 
+WITNESSES = 32
+"""How many of the first runs are remembered, for other software to check that it repeats them."""
+
 Tally = dict[str, np.ndarray]
 """One method's totals, by name. The manual's page on Monte Carlo runs lists them."""
 
@@ -38,6 +41,15 @@ def add_chunk(tally: Tally, chunk: Reduced, first: int, runs: int, keep_runs: bo
         for name in ("squares_by_step", "fourth_powers_by_step", "consistency_by_step"):
             sums = np.asarray(getattr(chunk, name), float)
             total(name.replace("_", " "), sums.shape[1:])[...] += sums.sum(0)
+
+        if first < WITNESSES:
+            seen = indices[indices < WITNESSES]
+            parts = [np.asarray(part, float)[: len(seen)] for part in (lost, *by_run.values())]
+            sizes = np.stack([np.abs(part).reshape(len(seen), -1).sum(1) for part in parts], 1)
+            sizes = np.where(
+                status[: len(seen), None] == 0, np.hstack([sizes, chunk.mse[: len(seen)]]), 0
+            )
+            total("first runs", (min(WITNESSES, runs), sizes.shape[1]))[seen] = sizes
 
     for code in status[status != 0]:
         total("failures", (len(Status),))[code] += 1

@@ -1,0 +1,138 @@
+"""One Monte Carlo experiment at each point of a grid."""
+
+import inspect
+import itertools
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from kalmanjax.experiments.datasets import RESERVED_NAMES, over_grid
+from kalmanjax.experiments.experiment import Experiment, prepare
+from kalmanjax.experiments.running import run_all
+from kalmanjax.experiments.scenario import Scenario
+from kalmanjax.experiments.sharing import is_number, share_compilations
+from kalmanjax.status import RunFailedWarning
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def sweep(
+    build: Callable[..., tuple[Scenario, Mapping[str, Any]]],
+    grid: Mapping[str, Any],
+    *,
+    runs: int,
+    key: PRNGKeyArray,
+    baseline: str | None = None,
+    bound: Callable[[Scenario], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 5.0,
+    progress: bool = True,
+    **options: Any,
+) -> "xarray.Dataset":
+    """Runs `monte_carlo` with the same key at every combination of the grid's values.
+
+    The result is `Report.to_xarray()` with a leading dimension for each name in the grid. Where
+    points differ in their steps, states or methods, what a point lacks is NaN.
+
+    Points that differ only in numbers share one compilation, even if `build` makes functions that
+    close over them. `build` may then be called again with traced numbers, so it must be pure.
+
+    Args:
+        build: Takes a point as keyword arguments, and gives `(scenario, methods)`.
+        grid: By name, a list of values of any kind, or a dict of them by label.
+        runs: How many runs at each point.
+        key: The source of all randomness.
+        baseline: A method from which to take paired differences.
+        bound: A function from a point's scenario to its bound.
+        checkpoint: As in `monte_carlo`. One file serves the whole grid.
+        checkpoint_every: As in `monte_carlo`.
+        progress: As in `monte_carlo`.
+        **options: `state_names`, `groups`, `scores`, `lost`, `drop_lost`, `chunk_size`, `devices`
+            and `backend`, as in `monte_carlo`.
+
+    Example:
+        >>> def build(noise):
+        ...     model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, noise)
+        ...     return kj.Scenario(model, 20), {"Kalman": kj.ekf()}
+        >>> result = kj.sweep(build, {"noise": [0.1, 1.0]}, runs=500, key=jax.random.key(0))
+        >>> result.armse.sel(filter="Kalman", state="x0").values.round(1)
+        array([0.3, 0.8])
+    """
+    if "keep_runs" in options:
+        raise ValueError("A sweep keeps no single runs. Use keep_runs with kj.monte_carlo.")
+    labels, values = _as_axes(grid, build)
+    points = [dict(zip(values, at, strict=True)) for at in itertools.product(*values.values())]
+    experiments = [_prepare_at(build, point, runs, key, options) for point in points]
+    if baseline is not None and any(baseline not in each.entries for each in experiments):
+        raise ValueError(f"baseline is {baseline!r}, but must be a method of every point.")
+    bounds = [None if bound is None else bound(each.scenario) for each in experiments]
+
+    stored_grid = [[name, [str(label) for label in axis]] for name, axis in labels.items()]
+    experiments = share_compilations(build, points, experiments)
+    reports = run_all(experiments, stored_grid, checkpoint, checkpoint_every, progress)
+    if bound is not None:
+        reports = [report.with_bound(at) for report, at in zip(reports, bounds, strict=True)]
+    result = over_grid(labels, [(report.arrays(baseline), report.labels()) for report in reports])
+    if failed := int(result["failed"].sum()):
+        message = f"{failed} runs of the sweep failed and are left out. `failed` says where."
+        warnings.warn(message, RunFailedWarning, stacklevel=2)
+    return result.assign_attrs(runs=experiments[0].runs)
+
+
+def _prepare_at(
+    build: Callable[..., Any], point: dict[str, Any], runs: int, key: Any, options: dict[str, Any]
+) -> Experiment:
+    try:
+        built = build(**point)
+        if not (isinstance(built, tuple | list) and len(built) == 2):
+            raise ValueError(
+                f"build must return (scenario, methods), but returned a {type(built).__name__}."
+            )
+        return prepare(built[0], built[1], runs, key, **options)
+    except Exception as error:
+        error.add_note(f"At the grid's point {point}.")
+        raise
+
+
+def _as_axes(grid: Any, build: Any) -> tuple[dict[str, list[Any]], dict[str, list[Any]]]:
+    """The labels and the values along each axis."""
+    if not isinstance(grid, Mapping) or not grid:
+        raise ValueError(f'grid must name values, as in {{"noise": [0.1, 1.0]}}, but is {grid!r}.')
+    try:
+        inspect.signature(build).bind(**grid)
+    except TypeError as error:
+        raise ValueError(f"build must be a function of the grid's {list(grid)}: {error}.") from None
+    labels, values = {}, {}
+    for name, axis in grid.items():
+        if name in RESERVED_NAMES:
+            raise ValueError(
+                f"grid cannot have the name {name!r}, which the result uses. Rename it."
+            )
+        if isinstance(axis, str) or not isinstance(axis, Iterable) or getattr(axis, "ndim", 1) == 0:
+            raise ValueError(f"grid[{name!r}] must be a list of values, but is {axis!r}.")
+        listed = axis.values() if isinstance(axis, Mapping) else axis
+        values[name] = [at.item() if getattr(at, "shape", None) == () else at for at in listed]
+        labels[name] = _as_labels(list(axis) if isinstance(axis, Mapping) else values[name])
+        if not values[name]:
+            raise ValueError(f"grid[{name!r}] is empty, but must have at least one value.")
+        if len(set(labels[name])) < len(labels[name]):
+            raise ValueError(f"grid[{name!r}] repeats a value: {labels[name]}.")
+    return labels, values
+
+
+def _as_labels(values: list[Any]) -> list[Any]:
+    """Numbers stay numbers, other plain values become text, and objects are numbered."""
+
+    def is_plain(value: Any) -> bool:
+        if isinstance(value, tuple):
+            return all(map(is_plain, value))
+        return value is None or np.isscalar(value)
+
+    if all(map(is_number, values)) or all(isinstance(value, bool) for value in values):
+        return values
+    return list(map(str, values)) if all(map(is_plain, values)) else list(range(len(values)))
