@@ -22,7 +22,7 @@ from kalmanjax.filters.cloud import (
     sense,
     weigh,
 )
-from kalmanjax.filters.lateness import late_probability, previous_input
+from kalmanjax.filters.lateness import Earlier, look_back
 from kalmanjax.filters.resampling import Resampler, as_resampler
 from kalmanjax.linalg import solve_lower
 from kalmanjax.models.angles import wrap
@@ -145,7 +145,7 @@ class ParticleFilter(AbstractFilter):
         if model.delay is None:
             weighing = self._on_time(stage, predicted, row)
         else:
-            earlier = model.at(previous_input(carry.u, row))
+            earlier = look_back(model, stage, carry.u, carry.belief.mean, row)
             weighing = self._perhaps_late(stage, earlier, predicted, before, row)
         cloud, log_likelihood = weigh(predicted, weighing.log_densities)
 
@@ -177,14 +177,15 @@ class ParticleFilter(AbstractFilter):
         return Weighing(log_densities, mean, cov + stage.measurement_noise.cov)
 
     def _perhaps_late(
-        self, stage: Stage, earlier: Stage, cloud: Cloud, before: Cloud, row: Row
+        self, stage: Stage, earlier: Earlier, cloud: Cloud, before: Cloud, row: Row
     ) -> Weighing:
-        late = late_probability(stage, row)
+        late = earlier.chance
         chances = jnp.stack([1 - late, late])
 
         def either(x: Array, old: Array) -> tuple[Array, Array]:
             # The measurement need not be defined at x_0.
-            both = sense(stage, x, row), sense(earlier, jnp.where(row.index == 0, x, old), row)
+            old = jnp.where(earlier.exists, old, x)
+            both = sense(stage, x, row), sense(earlier.stage, old, row)
             expected, log_densities = (jnp.stack(pair) for pair in zip(*both, strict=True))
             impossible = jnp.all((log_densities == -jnp.inf) | (chances == 0))
             mixed = log_mixture(jnp.where(impossible, 0, log_densities), chances)
@@ -195,7 +196,8 @@ class ParticleFilter(AbstractFilter):
         )
         expected = _where_observed(expected.reshape(-1, stage.measurement_size), row)
         mean, cov = moments(expected, jnp.outer(cloud.weights, chances).reshape(-1), stage.angles)
-        noise = (1 - late) * stage.measurement_noise.cov + late * earlier.measurement_noise.cov
+        now, then = stage.measurement_noise.cov, earlier.stage.measurement_noise.cov
+        noise = (1 - late) * now + late * then
         return Weighing(log_densities, mean, cov + noise)
 
 

@@ -48,7 +48,9 @@ def _hashable(value: Any) -> Any:
     return value
 
 
-def as_function(function: Callable[..., Any], name: str, arguments: tuple[str, ...]) -> Function:
+def as_function(
+    function: Callable[..., Any], name: str, arguments: tuple[str, ...], advice: str = ""
+) -> Function:
     """Wraps `function`, having checked that it takes these arguments."""
     if isinstance(function, Function):
         return function
@@ -60,7 +62,7 @@ def as_function(function: Callable[..., Any], name: str, arguments: tuple[str, .
         raise ValueError(
             f"{name} must be a function of ({', '.join(arguments)}), but takes "
             f"{inspect.signature(function)}. u is the row's input, or None without inputs: accept "
-            f"it even if it is unused, as in `lambda {', '.join(arguments)}: ...`."
+            f"it even if it is unused, as in `lambda {', '.join(arguments)}: ...`.{advice}"
         ) from None
     return Function(function)
 

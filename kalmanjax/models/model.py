@@ -214,7 +214,9 @@ def _as_noisy_map(value: Any, name: str, noise: str) -> Any:
 
 def _as_map(value: Any, name: str, size: int, rows: int | None = None) -> Any:
     if callable(value):
-        return as_function(value, name, ("x", "u"))
+        kind = "process" if name == "transition" else name
+        advice = f" If it takes the noise too, pass additive_{kind}_noise=False."
+        return as_function(value, name, ("x", "u"), advice)
     given = checks.as_parameter(value, name)
     matrix = given.reshape(1, -1) if given.ndim < 2 else given
     if matrix.shape != (rows or len(matrix), size) or matrix.size == 0:

@@ -1,0 +1,133 @@
+"""The ensemble Kalman filter."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from kalmanjax import checks
+from kalmanjax.filters.base import AbstractFilter, Estimate, Row
+from kalmanjax.filters.cloud import moments
+from kalmanjax.linalg import matmul, solve_lower, tria
+from kalmanjax.models.angles import wrap
+from kalmanjax.models.distributions import Belief, marginal_chol
+from kalmanjax.models.model import Model, Stage
+
+
+class EnsembleCarry(NamedTuple):
+    """The members after a row, and their moments."""
+
+    belief: Belief
+    members: Float[Array, "N n"]
+
+
+class EnsembleFilter(AbstractFilter):
+    """Moves each member by a Kalman gain from the ensemble's covariances:
+    `x_i += K (y - h(x_i) - v_i)`, with its own draw `v_i` of the noise.
+
+    It needs no Jacobians, and works with fewer members than states. On a linear Gaussian model it
+    approaches the Kalman filter as `1 / sqrt(members)`. Its likelihood is the normalised Gaussian
+    density with the ensemble's moments, and `extras` has `"whitened_innovation"`.
+
+    Args:
+        members: How many; at least 2.
+        inflation: What multiplies each member's distance from the mean before a row with any
+            measurement. A little over 1 makes up for a small ensemble's loss of spread.
+        keep_members: Whether `extras["members"]` holds every row's members.
+
+    Example:
+        >>> method = kj.EnsembleFilter(50, inflation=1.05)
+
+    Reference:
+        Burgers, van Leeuwen and Evensen (1998), Monthly Weather Review 126, 1719.
+    """
+
+    members: int = eqx.field(static=True)
+    inflation: Float[Array, ""]
+    keep_members: bool = eqx.field(static=True)
+
+    def __init__(
+        self, members: int = 100, *, inflation: Any = 1.0, keep_members: bool = False
+    ) -> None:
+        self.members = checks.as_count(members, "members, to give a covariance,", at_least=2)
+        self.inflation = checks.as_scalar(
+            checks.as_parameter(inflation, "inflation"), "inflation", above=0
+        )
+        self.keep_members = bool(keep_members)
+
+    @property
+    def needs_key(self) -> bool:
+        return True
+
+    def check(self, model: Model) -> None:
+        if model.delay is not None:
+            raise ValueError(
+                "An EnsembleFilter cannot treat late rows, but the model has a delay. Remove it, "
+                "or use a Gaussian or particle filter."
+            )
+
+    def init(self, model: Model, u: Any, key: PRNGKeyArray | None) -> EnsembleCarry:
+        assert key is not None
+        count = model.at(u).measurement_size
+        if not model.additive_measurement_noise and self.members <= count:
+            raise ValueError(
+                f"With noise that is not additive, {self.members} members are too few for the "
+                f"covariance of {count} measured components. Use many more than {count}."
+            )
+        prior = Belief(model.prior.mean, model.prior.chol)
+        return EnsembleCarry(prior, model.prior.sample(key, self.members))
+
+    def step(self, model: Model, carry: EnsembleCarry, row: Row) -> tuple[EnsembleCarry, Estimate]:
+        assert row.key is not None
+        stage = model.at(row.u)
+        process_key, sensor_key = jax.random.split(row.key)
+        shocks = stage.process_noise.sample(process_key, self.members)
+        mean, deviations = _centre(jax.vmap(stage.move)(carry.members, shocks), stage.state_angles)
+        deviations *= jnp.where(row.observed.any(), self.inflation, 1)
+        members = wrap(mean[None, :] + deviations, stage.state_angles)
+
+        expected, sensed, perturbations, noise = self._sense(stage, members, row, sensor_key)
+        surprise = jnp.where(row.observed, wrap(row.y - expected, stage.angles), 0)
+        scale = (self.members - 1) ** -0.5
+        chol = marginal_chol(jnp.concatenate([scale * sensed.T, noise], axis=1), row.observed)
+        whitened = solve_lower(chol, surprise)
+        # With the sensors whitened, the gain is their covariance with the state.
+        gain = matmul(solve_lower(chol, sensed.T), deviations) * scale**2
+        mean = wrap(mean + matmul(whitened, gain), stage.state_angles)
+        deviations -= matmul(solve_lower(chol, (sensed + perturbations).T).T, gain)
+
+        belief = Belief(mean, tria(scale * deviations.T))
+        members = wrap(mean[None, :] + deviations, stage.state_angles)
+        extras = {"whitened_innovation": whitened}
+        if self.keep_members:
+            extras["members"] = members
+        log_likelihood = Belief(jnp.zeros_like(surprise), chol).log_density(surprise, row.observed)
+        estimate = Estimate(mean, belief.chol, log_likelihood, jnp.sum(whitened**2), extras)
+        return EnsembleCarry(belief, members), estimate
+
+    def _sense(
+        self, stage: Stage, members: Array, row: Row, key: PRNGKeyArray
+    ) -> tuple[Array, Array, Array, Array]:
+        """The expected row, the members' deviations from it, and the noise that those leave out.
+
+        That noise comes as a draw for each member, centred, and as a factor of its covariance.
+        """
+        noise, seen = stage.measurement_noise, row.observed[None, :]
+        draws = noise.sample(key, self.members)
+        if stage.noisy_measurement is None:
+            readings = jax.vmap(stage.sense, (0, None))(members, noise.mean)
+            left_out = jnp.where(seen, _centre(draws, ())[1], 0), noise.chol
+        else:
+            readings = jax.vmap(stage.sense)(members, draws)
+            left_out = jnp.zeros_like(readings), readings.T[:, :0]
+        return *_centre(jnp.where(seen, readings, 0), stage.angles), *left_out
+
+
+def _centre(values: Float[Array, "N k"], angles: tuple[int, ...]) -> tuple[Array, Array]:
+    """The mean, and each row's deviation from it."""
+    weights = jnp.asarray(np.full(len(values), 1 / len(values)), values.dtype)
+    mean, _ = moments(values, weights, angles)
+    return mean, wrap(values - mean[None, :], angles)

@@ -1,0 +1,225 @@
+"""The interacting multiple model filter."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from kalmanjax import checks
+from kalmanjax.filters.base import AbstractFilter, Estimate, Row
+from kalmanjax.filters.cloud import Cloud, weigh
+from kalmanjax.filters.gaussian import GaussianCarry, GaussianFilter
+from kalmanjax.filters.linearising import innovate, propagate
+from kalmanjax.filters.merging import merge
+from kalmanjax.filters.parts import IgnoreDelay
+from kalmanjax.linalg import solve_lower
+from kalmanjax.models.distributions import Belief
+from kalmanjax.models.model import Model
+from kalmanjax.rules.projection import subkey
+
+
+class Mode(NamedTuple):
+    """A filter, and its own model if it has one."""
+
+    model: Model | None
+    method: GaussianFilter
+
+
+class IMMCarry(NamedTuple):
+    """The merged belief, each mode's carry, and the logs of the modes' probabilities."""
+
+    belief: Belief
+    modes: tuple[GaussianCarry, ...]
+    log_probabilities: Float[Array, " k"]
+
+
+class IMM(AbstractFilter):
+    """Runs a Gaussian filter for each mode of a Markov chain, and mixes their beliefs at each step.
+
+    Mode `j` starts a step from the mean and covariance of the mixture with weights
+    `switching[i, j] μ_i`, and the row then reweights the modes by their likelihoods. The estimate
+    has the moments of the mixture of their posteriors.
+
+    Every mode starts from the prior of the model that is passed to `filter`. What a mode's update
+    or fading remembers is not mixed. The likelihood is a bound if any mode's is. `extras` has:
+
+    - `"mode_probabilities"`: `μ` after the row;
+    - `"mode_means"`: each mode's own estimate;
+    - `"whitened_innovation"`: from the mixture's mean and covariance of the measurement.
+
+    Args:
+        modes: For each, a `Model` (run with `ckf()`), a `GaussianFilter` (run on the model that is
+            passed to `filter`), or `(model, filter)`.
+        switching: `switching[i, j]` is the probability of going from mode `i` to `j` in a step.
+            One number is the probability of staying, with the rest shared equally.
+        probabilities: Those of the modes at `x_0`. Equal by default.
+
+    Example:
+        >>> calm, wild = (kj.Model(kj.Gaussian(0.0, 1.0), 1.0, q, 1.0, 1.0) for q in (0.01, 25.0))
+        >>> out = kj.filter(calm, kj.IMM([calm, wild], switching=0.95), [0.1, -0.2, 9.0])
+        >>> np.argmax(out.extras["mode_probabilities"].tolist(), axis=1)
+        array([0, 0, 1])
+
+    Reference:
+        Blom and Bar-Shalom (1988), IEEE Transactions on Automatic Control 33, 780.
+    """
+
+    modes: tuple[Mode, ...]
+    switching: Float[Array, "k k"]
+    probabilities: Float[Array, " k"]
+
+    def __init__(
+        self, modes: Sequence[Any], switching: Any = 0.95, probabilities: Any = None
+    ) -> None:
+        if not isinstance(modes, Sequence) or not modes:
+            raise ValueError(f"modes must be a list of models or filters, but got {modes!r}.")
+        self.modes = tuple(_as_mode(mode, f"modes[{index}]") for index, mode in enumerate(modes))
+        _check_alike("numbers of states", [own.size for own, _ in self.modes if own is not None])
+        count = len(modes)
+        switching = checks.as_probability(switching, "each entry of switching")
+        if switching.ndim == 0:
+            staying, leaving = np.eye(count, dtype=switching.dtype), 1 - switching
+            switching = staying + leaving * (1 - count * staying) / max(count - 1, 1)
+        self.switching = _as_distribution(switching, "Each row of switching", (count, count))
+        if probabilities is None:
+            probabilities = np.full(count, 1 / count)
+        probabilities = checks.as_probability(probabilities, "each of the mode probabilities")
+        self.probabilities = _as_distribution(probabilities, "The mode probabilities", (count,))
+
+    @property
+    def needs_key(self) -> bool:
+        return any(mode.method.needs_key for mode in self.modes)
+
+    def check(self, model: Model) -> None:
+        models = [model, *self._models(model)]
+        _check_alike("numbers of states", [each.size for each in models], with_model=True)
+        for own, (_, method) in zip(models[1:], self.modes, strict=True):
+            late = model.delay is not None or own.delay is not None
+            if late and not isinstance(method.delay, IgnoreDelay):
+                raise ValueError(
+                    "IMM cannot treat late rows, but a model has a delay. Remove it, or give each "
+                    "mode a kj.GaussianFilter(delay=kj.IgnoreDelay())."
+                )
+            method.rule.check(own.size)
+
+    def init(self, model: Model, u: Any, key: PRNGKeyArray | None) -> IMMCarry:
+        models = self._models(model)
+        stages = [each.at(u) for each in (model, *models)]
+        for what, values in {
+            "numbers of measured components": [stage.measurement_size for stage in stages],
+            "angles": [_canonical(stage.angles, stage.measurement_size) for stage in stages],
+            "state_angles": [_canonical(stage.state_angles, stage.size) for stage in stages],
+        }.items():
+            _check_alike(what, values, with_model=True)
+        prior = Belief(model.prior.mean, model.prior.chol)
+        carries = tuple(
+            mode.method.init_on_time(own, u)._replace(belief=prior)
+            for own, mode in zip(models, self.modes, strict=True)
+        )
+        return IMMCarry(prior, carries, _log(self.probabilities))
+
+    def step(self, model: Model, carry: IMMCarry, row: Row) -> tuple[IMMCarry, Estimate]:
+        origins, log_predicted = _switch(carry.log_probabilities, self.switching)
+        before = [mode.belief for mode in carry.modes]
+        carries, estimates, surprises = [], [], []
+        for index, own in enumerate(self._models(model)):
+            stage, method = own.at(row.u), self.modes[index].method
+            mixed = merge(before, origins[:, index], model.state_angles)
+            prediction = propagate(method.rule, stage, mixed, subkey(row.key, 0))
+            innovation = innovate(method.rule, stage, prediction.belief, row, subkey(row.key, 1))
+            after, estimate = method.absorb(stage, prediction, innovation, carry.modes[index])
+            spread = innovation.residual.plus(
+                innovation.slope, innovation.noise, innovation.placeholders
+            )
+            carries.append(after)
+            estimates.append(estimate)
+            surprises.append(Belief(innovation.value, spread.chol))
+
+        means = jnp.stack([estimate.mean for estimate in estimates])
+        scores = jnp.stack([estimate.log_likelihood for estimate in estimates])
+        scores = jnp.where(log_predicted > _never(scores) / 2, scores, -jnp.inf)
+        weighted, log_likelihood = weigh(Cloud(means, log_predicted), scores)
+        belief = merge([after.belief for after in carries], weighted.weights, model.state_angles)
+        surprise = merge(surprises, jnp.exp(log_predicted), stage.angles)
+        whitened = solve_lower(surprise.chol, surprise.mean)
+        extras = {
+            "mode_probabilities": weighted.weights,
+            "mode_means": means,
+            "whitened_innovation": whitened,
+        }
+        log_likelihood = jnp.where(row.observed.any(), log_likelihood, 0)
+        return (
+            IMMCarry(belief, tuple(carries), weighted.log_weights),
+            Estimate(belief.mean, belief.chol, log_likelihood, jnp.sum(whitened**2), extras),
+        )
+
+    def _models(self, model: Model) -> list[Model]:
+        return [model if mode.model is None else mode.model for mode in self.modes]
+
+
+def _switch(
+    log_probabilities: Float[Array, " k"], switching: Float[Array, "k k"]
+) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
+    """For each mode, a column of the chances that it came from each, and its log probability.
+
+    Logs let a mode that nothing switches into come back from any odds.
+    """
+    column, never = log_probabilities[:, None], _never(switching)
+    peaks = jax.lax.stop_gradient(jnp.max(jnp.where(switching > 0, column, never), axis=0))
+    # The cap only meets a switching probability of zero, and keeps that product zero.
+    flows = switching * jnp.exp(jnp.minimum(column - peaks[None, :], 40))
+    totals = jnp.sum(flows, axis=0)
+    reachable = (peaks > never / 2)[None, :]
+    origins = flows / jnp.where(reachable, totals[None, :], 1)
+    # A mode that cannot occur follows the others, so that it stays finite.
+    return jnp.where(reachable, origins, jnp.exp(column)), jnp.maximum(peaks + _log(totals), never)
+
+
+def _never(like: Array) -> float:
+    """The log of probability zero: the floor that `weigh` keeps."""
+    return float(jnp.finfo(like.dtype).min) / 8
+
+
+def _log(probabilities: Array) -> Array:
+    zero = probabilities == 0
+    return jnp.where(zero, _never(probabilities), jnp.log(jnp.where(zero, 1, probabilities)))
+
+
+def _as_mode(mode: Any, name: str) -> Mode:
+    if isinstance(mode, Model):
+        return Mode(mode, GaussianFilter())
+    model, method = mode if isinstance(mode, tuple | list) and len(mode) == 2 else (None, mode)
+    if not isinstance(method, GaussianFilter) or not isinstance(model, Model | None):
+        raise ValueError(
+            f"{name} must be a kj.Model, a Gaussian filter such as kj.ckf(), or (model, filter), "
+            f"but got {type(mode).__name__}."
+        )
+    return Mode(model, method)
+
+
+def _as_distribution(probabilities: Any, name: str, shape: tuple[int, ...]) -> Any:
+    if probabilities.shape != shape:
+        raise ValueError(
+            f"{name} must have an entry for each of the {shape[0]} modes, in the shape {shape}, "
+            f"but the shape is {probabilities.shape}."
+        )
+    totals = probabilities.sum(axis=-1, keepdims=True)
+    if checks.is_concrete(totals) and (np.abs(totals - 1) > 1e-6).any():
+        raise ValueError(f"{name} must sum to one, but the sums are {totals.ravel()}.")
+    return probabilities / totals
+
+
+def _canonical(indices: tuple[int, ...], size: int) -> tuple[int, ...]:
+    return tuple(sorted({index % size for index in indices}))
+
+
+def _check_alike(what: str, values: list[Any], with_model: bool = False) -> None:
+    if len(set(values)) > 1:
+        found = f"the model has {values[0]} and the modes" if with_model else "they have"
+        raise ValueError(
+            f"IMM's modes must have the same {what}, but {found} {values[with_model:]}. Write "
+            "every mode over one state and one set of sensors; a mode may leave a state unchanged."
+        )

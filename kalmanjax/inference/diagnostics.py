@@ -1,0 +1,187 @@
+"""Checks of a filter that need no truth: the size of its innovations, and their whiteness."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaincc, ndtri
+from jaxtyping import Array, Bool, Float
+
+from kalmanjax import checks
+from kalmanjax.compiling import cast, compiled
+from kalmanjax.inference.filtering import Estimates
+from kalmanjax.linalg import inverse_root, root
+
+
+class NisCheck(NamedTuple):
+    """How large the innovations are, beside what the filter expects.
+
+    Attributes:
+        lower: The lower edge of each row's band for `nis`. It is zero where nothing was measured.
+        upper: The upper edge.
+        inside: The share of the measured rows that are in their band.
+        ratio: The sum of `nis` over the number of measured components. Above 1, the filter is
+            overconfident; below, it is too cautious.
+        p_value: The chance of a ratio as far out, on either side, if the model is right.
+        passed: Whether that is at least `1 - confidence`, and the run did not fail.
+
+    Example:
+        >>> kj.NisCheck._fields
+        ('lower', 'upper', 'inside', 'ratio', 'p_value', 'passed')
+    """
+
+    lower: Float[Array, "*runs T"]
+    upper: Float[Array, "*runs T"]
+    inside: Float[Array, "*runs"]
+    ratio: Float[Array, "*runs"]
+    p_value: Float[Array, "*runs"]
+    passed: Bool[Array, "*runs"]
+
+
+class WhitenessCheck(NamedTuple):
+    """How much each innovation predicts later ones.
+
+    Attributes:
+        autocorrelation: That of each whitened component, at lags from 1.
+        band: White innovations keep each autocorrelation within `±band`, with that confidence.
+        p_value: The chance of autocorrelations as large, taken together, if they are white.
+        passed: Whether that is at least `1 - confidence`, and the run did not fail.
+
+    Example:
+        >>> kj.WhitenessCheck._fields
+        ('autocorrelation', 'band', 'p_value', 'passed')
+    """
+
+    autocorrelation: Float[Array, "*runs lags m"]
+    band: Float[Array, "*runs lags m"]
+    p_value: Float[Array, "*runs"]
+    passed: Bool[Array, "*runs"]
+
+
+def check_nis(estimates: Estimates, ys: Any, *, confidence: Any = 0.95) -> NisCheck:
+    """Compares `nis` with a chi-square that has a degree of freedom for each component present.
+
+    The bands assume Gaussian noise, so outliers fail the check even if the filter copes with them.
+
+    Args:
+        estimates: What `filter` returned.
+        ys: The measurements that it was given, which say what is missing.
+        confidence: The probability inside the band.
+
+    Example:
+        >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
+        >>> ys = [9.0, np.nan]
+        >>> check = kj.check_nis(kj.filter(model, kj.ckf(), ys), ys)
+        >>> round(float(check.ratio), 1), round(float(check.upper[0]), 2), bool(check.passed)
+        (27.0, 5.02, False)
+    """
+    checks.check_part(estimates, Estimates, "estimates", "the result of kj.filter")
+    ys = checks.as_float_array(ys, "ys")
+    ys = ys[:, None] if ys.ndim == 1 else ys
+    if ys.shape[:-1] != estimates.nis.shape:
+        raise ValueError(
+            f"ys has shape {ys.shape}, but the estimates are for {estimates.nis.shape} rows. Pass "
+            "the measurements that were filtered."
+        )
+    return _check_nis(estimates.nis, estimates.status, ys, _as_confidence(confidence))
+
+
+def check_whiteness(
+    estimates: Estimates, *, lags: int = 10, confidence: Any = 0.95
+) -> WhitenessCheck:
+    """Tests whether the innovations are correlated in time, as they are under wrong dynamics.
+
+    For each lag `k` and each component `w` of `extras["whitened_innovation"]`, it takes
+    `Σ w_t w_{t+k} / sqrt(Σ (w_t w_{t+k})²)`, and compares the sum of their squares with a
+    chi-square. That holds with gaps, heavy tails, and innovations of the wrong size. It needs many
+    more rows than lags.
+
+    Args:
+        estimates: What `filter` returned.
+        lags: The largest lag, in rows.
+        confidence: The probability inside the band.
+
+    Example:
+        >>> drift = {"whitened_innovation": np.ones((50, 1))}
+        >>> out = kj.Estimates(None, None, None, np.ones(50), status=0, failed_at=-1, extras=drift)
+        >>> bool(kj.check_whiteness(out, lags=2).passed)
+        False
+
+    Reference:
+        Lobato, Nankervis and Savin (2001), International Economic Review 42, 187.
+    """
+    checks.check_part(estimates, Estimates, "estimates", "the result of kj.filter")
+    if "whitened_innovation" not in estimates.extras:
+        raise ValueError(
+            "The estimates have no extras['whitened_innovation']. Pass the result of kj.filter."
+        )
+    whitened, lags = estimates.extras["whitened_innovation"], checks.as_count(lags, "lags")
+    return _check_whiteness(whitened, estimates.status, lags, _as_confidence(confidence))
+
+
+def _as_confidence(confidence: Any) -> Any:
+    return checks.as_scalar(confidence, "confidence, a probability,", above=0, at_most=1)
+
+
+@compiled
+def _check_nis(nis: Array, status: Array, ys: Array, confidence: Array) -> NisCheck:
+    risk = 1 - cast(confidence, nis.dtype)
+    counts = jnp.sum(~jnp.isnan(ys), axis=-1)
+    edges = _chi_square_edges(jnp.stack([1 - risk / 2, risk / 2]), ys.shape[-1])
+    lower, upper = edges[0][counts], edges[1][counts]
+    inside = (counts > 0) & (nis >= lower) & (nis <= upper)
+    rows = jnp.maximum(jnp.sum(counts > 0, axis=-1), 1).astype(nis.dtype)
+    total, dof = jnp.sum(nis, axis=-1), jnp.sum(counts, axis=-1).astype(nis.dtype)
+    tail = _chi_square_tail(total, dof)
+    p_value = jnp.where(dof > 0, 2 * jnp.minimum(tail, 1 - tail), 1)
+    return NisCheck(
+        lower,
+        upper,
+        jnp.sum(inside.astype(nis.dtype), axis=-1) / rows,
+        total / jnp.maximum(dof, 1),
+        p_value,
+        (p_value >= risk) & (status == 0),
+    )
+
+
+@compiled
+def _check_whiteness(
+    whitened: Array, status: Array, lags: int, confidence: Array
+) -> WhitenessCheck:
+    risk = 1 - cast(confidence, whitened.dtype)
+    padded = jnp.pad(whitened, [(0, 0)] * (whitened.ndim - 2) + [(0, lags), (0, 0)])
+
+    def at_lag(lag: Array) -> tuple[Array, Array]:
+        products = whitened * jax.lax.dynamic_slice_in_dim(padded, lag, whitened.shape[-2], -2)
+        return jnp.sum(products, axis=-2), jnp.sum(products**2, axis=-2)
+
+    sums, variances = (
+        jnp.moveaxis(stacked, 0, -2) for stacked in jax.lax.map(at_lag, np.arange(1, lags + 1))
+    )
+    statistic = jnp.sum((sums * inverse_root(variances)) ** 2, axis=(-2, -1))
+    dof = jnp.sum((variances != 0).astype(whitened.dtype), axis=(-2, -1))
+    p_value = _chi_square_tail(statistic, dof)
+    scale = inverse_root(jnp.sum(whitened**2, axis=-2, keepdims=True)) ** 2
+    band = ndtri(1 - risk / 2) * root(variances) * scale
+    return WhitenessCheck(sums * scale, band, p_value, (p_value >= risk) & (status == 0))
+
+
+def _chi_square_tail(value: Array, dof: Array) -> Array:
+    nothing = (dof == 0) | (value == 0)
+    return jnp.where(
+        nothing, 1, gammaincc(jnp.maximum(dof, 1) / 2, jnp.where(nothing, 1, value) / 2)
+    )
+
+
+def _chi_square_edges(tails: Float[Array, " k"], most: int) -> Float[Array, "k dof"]:
+    """The values with these upper tails, for 0 to `most` degrees of freedom, by bisection."""
+    dof = jnp.tile(jnp.arange(most + 1, dtype=tails.dtype), (len(tails), 1))
+
+    def halve(_: Array, search: tuple[Array, Array]) -> tuple[Array, Array]:
+        log_value, step = search
+        too_small = _chi_square_tail(jnp.exp(log_value), dof) > tails[:, None]
+        return log_value + jnp.where(too_small, step, -step), step / 2
+
+    start = jnp.zeros_like(dof), jnp.asarray(32, tails.dtype)
+    return jnp.where(dof > 0, jnp.exp(jax.lax.fori_loop(0, 56, halve, start)[0]), 0)
