@@ -1,0 +1,1 @@
+"""Choosing the numbers of a model or a method by gradient."""

@@ -1,0 +1,181 @@
+"""The recordings that a loss is taken over, and filtering them all in one call."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from kalmanjax import checks, lanes
+from kalmanjax.experiments.scenario import starting_at
+from kalmanjax.filters.base import AbstractFilter, Estimate, Row
+from kalmanjax.inference.filtering import Estimates, filter
+from kalmanjax.inference.recordings import as_recording
+from kalmanjax.models.inputs import example_row
+from kalmanjax.models.model import Model
+from kalmanjax.tuning.space import check_not_traced
+
+
+class Dataset(NamedTuple):
+    """Checked runs in the working dtype.
+
+    Recordings from a list are padded with missing rows to one length, and have `lengths`.
+    """
+
+    ys: Float[Array, "*runs T m"]
+    inputs: Any
+    batched_inputs: bool
+    truth: Float[Array, "*runs T n"] | None
+    key: PRNGKeyArray | None
+    lengths: tuple[int, ...] | None = None
+    prior_mean: Float[Array, "runs n"] | None = None
+
+    @property
+    def example_input(self) -> Any:
+        """The input of one row."""
+        axes = self.ys.ndim - 1 if self.batched_inputs else 1
+        return example_row(jax.device_get(self.inputs), axes)
+
+    def on_device(self) -> "Dataset":
+        """The same, copied once and not for each step."""
+        return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, self)
+
+    def estimates(self, model: Model, method: AbstractFilter, backend: lanes.Backend) -> Estimates:
+        """Every run's estimates, from one compiled filter."""
+        if self.lengths is None and self.prior_mean is None:
+            return filter(
+                model,
+                method,
+                self.ys,
+                self.inputs,
+                self.key,
+                backend,
+                batched_inputs=self.batched_inputs,
+            )
+
+        def run(ys: Array, inputs: Any, key: Any, length: Any, prior_mean: Any) -> Estimates:
+            own_method = method if length is None else _Stopping(method, length)
+            return filter(starting_at(model, prior_mean), own_method, ys, inputs, key, backend)
+
+        keys = None if self.key is None else jax.random.split(self.key, len(self.ys))
+        lengths = None if self.lengths is None else np.array(self.lengths, np.int32)
+        mapped = jax.vmap(run, in_axes=(0, 0 if self.batched_inputs else None, 0, 0, 0))
+        return mapped(self.ys, self.inputs, keys, lengths, self.prior_mean)
+
+    def as_given(self, estimates: Estimates) -> tuple[Any, Any]:
+        """The estimates and the truth, as lists without padding if the recordings came as one."""
+        if self.lengths is None:
+            return estimates, self.truth
+
+        def trim(stacked: Any) -> list[Any]:
+            return [
+                jax.tree.map(lambda x, i=i, n=n: x[i, :n] if x.ndim > 1 else x[i], stacked)
+                for i, n in enumerate(self.lengths or ())
+            ]
+
+        return trim(estimates), None if self.truth is None else trim(self.truth)
+
+
+class _Stopping(AbstractFilter):
+    """Stands still after `length` rows. Predicting through the padding could overflow."""
+
+    method: AbstractFilter
+    length: Int[Array, ""]
+
+    @property
+    def needs_key(self) -> bool:
+        return self.method.needs_key
+
+    def init(self, model: Model, u: Any, key: PRNGKeyArray | None) -> Any:
+        return self.method.init(model, u, key)
+
+    def step(self, model: Model, carry: Any, row: Row) -> tuple[Any, Estimate]:
+        moved, estimate = self.method.step(model, carry, row)
+        running = row.index < self.length
+        return jax.tree.map(lambda new, old: jnp.where(running, new, old), moved, carry), estimate
+
+
+def as_dataset(
+    model: Model, ys: Any, inputs: Any, truth: Any, key: Any, batched_inputs: bool
+) -> Dataset:
+    """Converts and checks one recording, a batch, or a list of recordings."""
+    check_not_traced((ys, inputs, truth, key), "The data")
+    if not _is_list_of_recordings(ys, inputs, batched_inputs):
+        return _as_batch(model, ys, inputs, truth, key, batched_inputs)
+    parts = []
+    each = zip(ys, _one_each(inputs, "inputs", ys), _one_each(truth, "truth", ys), strict=True)
+    for index, part in enumerate(each):
+        try:
+            parts.append(_as_batch(model, *part, key, False))
+        except ValueError as error:
+            raise ValueError(f"In recording {index}: {error}") from None
+    lengths = tuple(len(part.ys) for part in parts)
+
+    def pad(rows: np.ndarray, filling: Any) -> np.ndarray:
+        shape = (max(lengths) - len(rows), *rows.shape[1:])
+        return np.concatenate([rows, np.full(shape, filling, rows.dtype)])
+
+    def stack_missing(*arrays: Any) -> np.ndarray:
+        return np.stack([pad(np.asarray(rows), np.nan) for rows in arrays])
+
+    def stack_repeating(*arrays: Any) -> np.ndarray:
+        return np.stack([pad(rows, example_row(rows[::-1])) for rows in map(np.asarray, arrays)])
+
+    try:
+        ys, truth = jax.tree.map(stack_missing, *[(part.ys, part.truth) for part in parts])
+        inputs = jax.tree.map(stack_repeating, *[part.inputs for part in parts])
+    except ValueError as error:
+        raise ValueError(
+            f"The recordings' arrays must differ only in their number of rows: {error}"
+        ) from None
+    return Dataset(ys, inputs, True, truth, parts[0].key, lengths)
+
+
+def _is_list_of_recordings(ys: Any, inputs: Any, batched_inputs: bool) -> bool:
+    if not isinstance(ys, list | tuple) or not all(np.iterable(part) for part in ys):
+        return False
+    shapes = {checks.as_array(part, "ys").shape for part in ys}
+    if any(len(shape) > 2 for shape in shapes):
+        return False
+    if len(shapes) != 1:
+        return bool(shapes)
+    # Tables that happen to be equally long are also a batch, whose runs may share their inputs.
+    own_inputs = isinstance(inputs, list | tuple) and len(inputs) == len(ys)
+    return len(shapes.pop()) == 2 and (inputs is None or own_inputs) and not batched_inputs
+
+
+def _one_each(values: Any, name: str, ys: Sequence[Any]) -> Sequence[Any]:
+    if values is None:
+        return [None] * len(ys)
+    if not (isinstance(values, list | tuple) or np.ndim(values) == 3) or len(values) != len(ys):
+        raise ValueError(
+            f"ys is a list of {len(ys)} recordings, so {name} must be a list of {len(ys)} too, one "
+            "for each."
+        )
+    return values
+
+
+def _as_batch(
+    model: Model, ys: Any, inputs: Any, truth: Any, key: Any, batched_inputs: bool
+) -> Dataset:
+    recording = as_recording(model, ys, inputs, key, batched_inputs)
+    ys = np.asarray(recording.ys, recording.dtype)
+    ys = ys[:, None] if ys.ndim == 1 else ys
+    truth = None if truth is None else _as_truth(truth, ys, model.size)
+    return Dataset(ys, recording.inputs, recording.batched_inputs, truth, recording.key)
+
+
+def _as_truth(truth: Any, ys: np.ndarray, size: int) -> np.ndarray:
+    given = np.asarray(checks.as_float_array(truth, "truth"), ys.dtype)
+    truth = given[..., None] if given.shape == ys.shape[:-1] else given
+    if truth.shape != (*ys.shape[:-1], size):
+        raise ValueError(
+            f"truth has shape {given.shape}, but must have shape {(*ys.shape[:-1], size)}: a state "
+            "for each row of ys. Write NaN for the components and rows that are not known."
+        )
+    if np.isinf(truth).any():
+        where = np.argwhere(np.isinf(truth))[0].tolist()
+        raise ValueError(f"truth{where} is infinite. Write NaN where it is not known.")
+    return truth

@@ -1,0 +1,68 @@
+"""Following an optax optimiser, and backing off where its step is not finite."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from kalmanjax.tuning.datasets import Dataset
+from kalmanjax.tuning.objective import Objective, Point, join
+
+_HALVINGS = 30
+
+
+def check_optimizer(optimizer: Any) -> None:
+    """Refuses what is neither `None` nor an optax optimiser."""
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(
+            f"optimizer must be None or one from optax, such as optax.adam(0.1), but got "
+            f"{optimizer!r}."
+        )
+
+
+def descend(
+    optimizer: Any, objective: Objective, point: Point, renew: Callable[[], Objective] | None = None
+) -> Iterator[Point]:
+    """Each step's point, on a renewed objective if asked. One that is not finite is the last."""
+    import optax
+
+    optimizer, problem = optax.with_extra_args_support(optimizer), objective.problem
+    space, dtype = problem.space, objective.dtype
+
+    # The optimiser sees the user's own pytree, so that its masks and labels work.
+    def as_tree(vector: Array) -> Any:
+        return space.tree(space.split_free(vector), with_fixed=False)
+
+    @jax.jit
+    def propose(state: Any, free: Array, loss: Array, gradient: Array, data: Dataset) -> Any:
+        def value_fn(tree: Any) -> Array:
+            return problem.loss_at(space.constrain(join(jax.tree.leaves(tree))), data)[0]
+
+        slopes = as_tree(gradient)
+        # Only a line search calls value_fn, and so compiles the filter again.
+        extras = {"value": loss, "grad": slopes, "value_fn": value_fn}
+        # optax is not written for JAX's strict promotion.
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            updates, state = optimizer.update(slopes, state, as_tree(free), **extras)
+        return join(jax.tree.leaves(updates)), state
+
+    state = jax.jit(lambda free: optimizer.init(as_tree(free)))(point.free.astype(dtype))
+    # A weakly typed first state would compile `propose` twice.
+    state = jax.tree.map(lambda x: x.astype(x.dtype) if x.weak_type else x, state)
+    while point.is_finite:
+        numbers = (np.asarray(part, dtype) for part in (point.free, point.loss, point.gradient))
+        step, state = propose(state, *numbers, objective.datasets[0])
+        for halvings in range(_HALVINGS):
+            objective = objective if renew is None else renew()
+            moved = objective(point.free + np.asarray(step, float) / 2**halvings)
+            if moved.is_finite:
+                break
+        point = moved
+        yield point
+
+
+def blocked(objective: Objective, wall: Point) -> str:
+    """The reason of a descent that ended at a point which is not finite."""
+    return f"Even a much shorter step than the optimiser's is not finite: {objective.fault(wall)}"

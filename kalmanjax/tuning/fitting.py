@@ -1,0 +1,127 @@
+"""Fitting parameters to recordings."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from kalmanjax import checks, lanes
+from kalmanjax.models.model import Model
+from kalmanjax.progress import progress_bar
+from kalmanjax.tuning.datasets import Dataset, as_dataset
+from kalmanjax.tuning.descent import blocked, check_optimizer, descend
+from kalmanjax.tuning.objective import Build, Loss, Objective, Point, as_problem, build_start
+from kalmanjax.tuning.results import Fit
+from kalmanjax.tuning.search import EXACT_FIT, NEGLIGIBLE, Outcome, search
+from kalmanjax.tuning.space import as_space
+
+_FLAT = 1e-7
+_TRIAL_STEPS = 20
+
+
+def fit(
+    build: Build,
+    params: Any,
+    ys: Any,
+    inputs: Any = None,
+    truth: Any = None,
+    optimizer: Any = None,
+    steps: int = 500,
+    *,
+    loss: Loss | None = None,
+    key: PRNGKeyArray | None = None,
+    batched_inputs: bool = False,
+    backend: lanes.Backend = "auto",
+    progress: bool = True,
+) -> Fit:
+    """Chooses `params` to maximise the likelihood of recordings, or to minimise the error on them.
+
+    The loss is `-Σ log p(y_t | y_1..y_{t-1})`, summed over the recordings. With `truth` it is the
+    mean squared error of the filtered mean, summed over the state's components. A step that is not
+    finite is shortened. A fit that cannot converge returns its best parameters and says why.
+
+    Args:
+        build: A JAX function from `params`, as plain values, to `(model, method)`.
+        params: The start, as any pytree. Floats and arrays of them are tuned, in the model's dtype,
+            and may be wrapped in `Positive`, `Probability` or `Covariance`. Other leaves are fixed.
+        ys: One recording or a batch, as in `filter`, or a list of recordings of any lengths.
+        inputs: As in `filter`. For a list of recordings, a list.
+        truth: The true state at each row, with NaN where it is not known. For a list of
+            recordings, a list. Errors in the model's `state_angles` wrap.
+        optimizer: Any optax optimiser. The default is L-BFGS, which has no learning rate.
+        steps: The most steps to take.
+        loss: A function `loss(estimates, truth, params)` to minimise instead. `estimates` is what
+            `filter` returns, or a list of those for a list of recordings.
+        key: For methods that draw random numbers. Every step uses the same ones.
+        batched_inputs: As in `filter`.
+        backend: As in `filter`.
+        progress: Whether to show a progress bar on a terminal.
+
+    Raises:
+        ValueError: If the start is outside its constraint, or its loss or gradient is not finite.
+
+    Example:
+        >>> def build(variance):
+        ...     return kj.Model(kj.Gaussian(0.0, 0.0), 1.0, 0.0, 1.0, variance), kj.ekf()
+        >>> result = kj.fit(build, kj.Positive(100.0), [1.0, -1.0, 3.0, -3.0])
+        >>> result.converged, round(float(result.params), 2), round(float(result.stderr), 1)
+        (True, 5.0, 3.5)
+    """
+    steps = checks.as_count(steps, "steps", at_least=0)
+    check_optimizer(optimizer)
+    space, free, values = as_space(params)
+    model = build_start(build, space, values, key)
+    data = as_dataset(model, ys, inputs, truth, key, batched_inputs).on_device()
+    if data.truth is not None and np.isnan(np.asarray(data.truth)).all():
+        raise ValueError("truth has no known value. Leave it out to maximise the likelihood.")
+    objective = Objective(as_problem(build, space, free, loss, data, backend), [data])
+    with progress_bar("Fitting", steps, enabled=progress) as advance:
+        first = objective.first_point(free)
+        if optimizer is None:
+            outcome = search(objective, first, steps, advance)
+        else:
+            outcome = _follow(optimizer, objective, first, steps, advance)
+    if objective.is_likelihood and _fits_only_rounding(outcome.point, model, data):
+        reason = f"The noise has shrunk to rounding error. {EXACT_FIT}"
+        outcome = outcome._replace(converged=False, reason=reason)
+    return Fit(objective, outcome)
+
+
+def _fits_only_rounding(point: Point, model: Model, data: Dataset) -> bool:
+    """Whether a constant sensor's noise fell until rounding, and not the data, made a minimum."""
+    columns = np.asarray(data.ys).reshape(-1, data.ys.shape[-1]).T
+    seen = [column[~np.isnan(column)] for column in columns]
+    if not any(len(column) > 1 and np.ptp(column) == 0 for column in seen):
+        return False
+    values = np.concatenate(seen)
+    magnitude = max(np.abs(values).max(), np.abs(np.asarray(model.prior.mean)).max())
+    rounding = 100 * np.finfo(values.dtype).eps * magnitude
+    return rounding > 0 and bool(point.loss / len(values) < np.log(rounding))
+
+
+def _follow(
+    optimizer: Any, objective: Objective, first: Point, steps: int, advance: Callable[[int], None]
+) -> Outcome:
+    """The best point of an optax optimiser. It has converged if L-BFGS can gain no more there."""
+    best, losses, reason = first, [first.loss], None
+    for point in itertools.islice(descend(optimizer, objective, first), steps):
+        if not point.is_finite:
+            reason = blocked(objective, point)
+            break
+        best = point if point.loss <= best.loss else best
+        losses.append(point.loss)
+        advance(1)
+        slopes = np.abs(best.gradient * objective.space.scales(best.free))
+        if slopes.max() <= _FLAT * objective.size(best.loss, first.loss):
+            break
+    further = search(objective, best, _TRIAL_STEPS)
+    gain = best.loss - further.point.loss
+    if gain <= NEGLIGIBLE * objective.size(best.loss, first.loss):
+        return further._replace(point=best, losses=losses)
+    reason = reason or (
+        f"After {len(losses) - 1} steps the loss can still fall by at least {gain:.3g}. Pass more "
+        "`steps`, change the learning rate, or leave out `optimizer`."
+    )
+    return Outcome(best, losses, False, reason)

@@ -1,0 +1,225 @@
+"""The loss and its gradient as one compiled function of the free coordinates."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from kalmanjax import lanes
+from kalmanjax.compiling import cast, compiled
+from kalmanjax.filters.base import AbstractFilter
+from kalmanjax.inference.filtering import Estimates
+from kalmanjax.inference.recordings import check_method
+from kalmanjax.models.angles import wrap
+from kalmanjax.models.model import Model
+from kalmanjax.status import Status
+from kalmanjax.tuning.datasets import Dataset
+from kalmanjax.tuning.space import Space
+
+Build = Callable[[Any], tuple[Model, AbstractFilter]]
+Loss = Callable[[Any, Any, Any], Any]
+
+
+class Point(NamedTuple):
+    """The loss at some coordinates. `values` lists the tuned leaves' entries there."""
+
+    free: np.ndarray
+    loss: float
+    gradient: np.ndarray
+    values: np.ndarray
+    gradient_in_values: np.ndarray
+    status: np.ndarray
+    failed_at: np.ndarray
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether a search may stand here."""
+        numbers = (self.loss, self.gradient, self.values)
+        return not self.status.any() and all(np.isfinite(part).all() for part in numbers)
+
+
+class Problem(eqx.Module):
+    """All that defines a loss but the data."""
+
+    space: Space
+    build: Build
+    loss: Loss | None
+    backend: lanes.Backend
+    fingerprint: Hashable = eqx.field(static=True)
+
+    def loss_at(self, tuned: list[Array], data: Dataset) -> tuple[Array, tuple[Array, Array]]:
+        """The loss for these tuned leaves, and each run's status and first bad row."""
+        params = self.space.tree(tuned)
+        model, method = self.build(params)
+        estimates = data.estimates(model, method, self.backend)
+        if self.loss is not None:
+            loss = _as_scalar(self.loss(*data.as_given(estimates), params))
+        elif data.truth is not None:
+            loss = _mean_squared_error(estimates, data.truth, model.state_angles)
+        else:
+            loss = -jnp.sum(estimates.log_likelihood)
+        return loss, (estimates.status, estimates.failed_at)
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """A problem on some datasets of one shape, whose losses it averages."""
+
+    problem: Problem
+    datasets: Sequence[Dataset]
+
+    def __call__(self, free: np.ndarray) -> Point:
+        with np.errstate(all="ignore"):
+            rounded = free.astype(self.dtype)
+            results = [_evaluate(self.problem, rounded, data) for data in self.datasets]
+            *numbers, status, failed_at = zip(*jax.device_get(results), strict=True)
+            loss, *vectors = (np.mean(parts, axis=0, dtype=float) for parts in numbers)
+        worst = np.argmax([codes.any() for codes in status])
+        return Point(free, float(loss), *vectors, status[worst], failed_at[worst])  # type: ignore[call-arg]
+
+    @property
+    def space(self) -> Space:
+        """The space of the coordinates."""
+        return self.problem.space
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The working dtype."""
+        return self.datasets[0].ys.dtype
+
+    @property
+    def is_likelihood(self) -> bool:
+        """Whether the loss is a negative log likelihood."""
+        return self.problem.loss is None and self.datasets[0].truth is None
+
+    def size(self, loss: float, first_loss: float) -> float:
+        """What changes in the loss are measured against. A log likelihood's level says nothing."""
+        if self.is_likelihood:
+            return self._measurements
+        return max(abs(loss), 1e-6 * abs(first_loss))
+
+    @functools.cached_property
+    def _measurements(self) -> float:
+        return max(1.0, np.count_nonzero(~np.isnan(np.asarray(self.datasets[0].ys))))
+
+    def first_point(self, free: np.ndarray) -> Point:
+        """The point at the start, which must be finite."""
+        point = self(free)
+        if not point.is_finite:
+            raise ValueError(f"Tuning cannot start from these params: {self.fault(point)}")
+        return point
+
+    def fault(self, point: Point) -> str:
+        """Why a point is not finite."""
+        if point.status.any():
+            run = tuple(np.argwhere(point.status)[0].tolist())
+            status = Status(int(point.status[run]))
+            which = f" of run {', '.join(map(str, run))}" if run else ""
+            return (
+                f"the filter fails at row {point.failed_at[run]}{which} with {status.name}: "
+                f"{status.advice}."
+            )
+        if not np.isfinite(point.loss):
+            return f"the loss is {point.loss}, though the filter runs. Check `loss` and `truth`."
+        return (
+            "the gradient is not finite for "
+            f"{self.space.describe(~np.isfinite(point.gradient), point.values)}. Look in the model "
+            "and the loss for a square root or a norm of zero, or a NaN that jnp.where hides."
+        )
+
+
+def build_start(build: Build, space: Space, values: list[np.ndarray], key: Any) -> Model:
+    """The model at the start, built from concrete numbers so that their limits are checked."""
+    if not callable(build):
+        raise ValueError(f"build must be a function of params, but got {type(build).__name__}.")
+    # Python's floats are weakly typed, and so leave the working dtype to the model and the data.
+    leaves = [jax.device_put(value if value.ndim else value.item()) for value in values]
+    built = build(space.tree(leaves))
+    if not isinstance(built, tuple | list) or len(built) != 2:
+        raise ValueError(
+            "build must return a model and a method, as in `return model, kj.ckf()`, but returned "
+            f"a {type(built).__name__}."
+        )
+    check_method(*built, key)
+    return built[0]
+
+
+def as_problem(
+    build: Build, space: Space, free: np.ndarray, loss: Loss | None, data: Dataset, backend: Any
+) -> Problem:
+    """The problem, equal to an earlier one only if that one's compiled loss can serve."""
+    if loss is None:
+        return Problem(space, build, loss, backend, _fingerprint(build, space, free, data))
+    if not _takes_three_arguments(loss):
+        raise ValueError(
+            f"loss must be a function of (estimates, truth, params), but got {loss!r}. Leave it "
+            "out for the likelihood, or for the squared error if there is a truth."
+        )
+    # Only tracing the filter would show whether a user's loss has changed.
+    return Problem(space, build, loss, backend, object())
+
+
+def _takes_three_arguments(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(None, None, None)
+    except TypeError:
+        return False
+    return True
+
+
+def _fingerprint(build: Build, space: Space, free: np.ndarray, data: Dataset) -> Hashable:
+    """What `build` computes now. A global that it reads may have changed since it was compiled."""
+    settings = []
+
+    def everything(free: Array, u: Any) -> list[Any]:
+        model, method = cast(build(space.tree(space.constrain(free))), free.dtype)
+        stage, x = model.at(cast(u, free.dtype)), model.prior.mean
+        parts = (method, model.prior, stage.process_noise, stage.measurement_noise, stage.delay)
+        settings.extend([jax.tree.structure(parts), stage.angles, stage.state_angles])
+        moved = stage.move(x, stage.process_noise.mean)
+        sensed = stage.sense(x, stage.measurement_noise.mean)
+        return [eqx.filter(parts, eqx.is_array_like), moved, sensed]
+
+    def contents(constant: Any) -> bytes:
+        is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+
+    traced = jax.make_jaxpr(everything)(free.astype(data.ys.dtype), data.example_input)
+    return str(traced), *map(contents, traced.consts), *settings
+
+
+@compiled
+def _evaluate(problem: Problem, free: Float[Array, " k"], data: Dataset) -> tuple[Array, ...]:
+    tuned, pull_back = jax.vjp(problem.space.constrain, free)
+    (loss, failures), gradients = jax.value_and_grad(problem.loss_at, has_aux=True)(tuned, data)
+    return loss, *pull_back(gradients), join(tuned), join(gradients), *failures
+
+
+def join(leaves: Sequence[Array]) -> Float[Array, " k"]:
+    """All their entries as one vector."""
+    return jnp.concatenate([leaf.ravel() for leaf in leaves])
+
+
+def _mean_squared_error(estimates: Estimates, truth: Array, angles: tuple[int, ...]) -> Array:
+    """Each component's mean over the rows where it is known, summed over the components."""
+    known = ~jnp.isnan(truth)
+    errors = wrap(jnp.where(known, estimates.mean - jnp.where(known, truth, 0), 0), angles)
+    rows = tuple(range(truth.ndim - 1))
+    counts = jnp.sum(known, axis=rows).astype(errors.dtype)
+    return jnp.sum(jnp.sum(errors**2, axis=rows) / jnp.maximum(counts, 1))
+
+
+def _as_scalar(loss: Any) -> Array:
+    if not isinstance(loss, jax.Array | float) or jnp.shape(loss):
+        raise ValueError(
+            f"loss must return one number, but returned {jax.tree.map(jnp.shape, loss)} as its "
+            "shape. Sum or average over the runs and rows."
+        )
+    return jnp.asarray(loss)

@@ -1,0 +1,188 @@
+"""Tuning parameters on freshly simulated runs."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from kalmanjax import checks, lanes
+from kalmanjax.compiling import ZeroPattern, cast, compiled, zero_pattern
+from kalmanjax.experiments.scenario import Scenario, draw
+from kalmanjax.inference.recordings import working_dtype
+from kalmanjax.models.model import Model
+from kalmanjax.models.simulation import Trajectory
+from kalmanjax.progress import progress_bar
+from kalmanjax.tuning.datasets import Dataset
+from kalmanjax.tuning.descent import blocked, check_optimizer, descend
+from kalmanjax.tuning.objective import Build, Loss, Objective, Point, as_problem, build_start
+from kalmanjax.tuning.results import Fit
+from kalmanjax.tuning.search import Outcome, out_of_steps, search
+from kalmanjax.tuning.space import as_space, check_not_traced
+
+_SETTLED = 1e-3
+"""Tuning has converged once fitting fresh runs lowers their loss by less than this share."""
+_ROUND_TOLERANCE = 1e-6
+_ROUND_STEPS = 50
+_MOST_BATCHES = 16
+_FEWEST_GRADIENTS = 8
+
+
+def tune(
+    build: Build,
+    params: Any,
+    scenario: Scenario,
+    *,
+    key: PRNGKeyArray,
+    optimizer: Any = None,
+    steps: int = 300,
+    runs: int = 64,
+    loss: Loss | None = None,
+    backend: lanes.Backend = "auto",
+    progress: bool = True,
+) -> Fit:
+    """Chooses `params` to minimise the mean squared error on freshly simulated runs.
+
+    By default it works in rounds, with no learning rate. Each round runs L-BFGS on new runs, twice
+    as many as the last up to `16 * runs`, until one lowers its loss by under 0.1%. An optax
+    optimiser gets new runs at every step, and has converged if the mean of its last quarter's
+    gradients is within their noise. Losses on different runs cannot be compared, so the result is
+    the last point.
+
+    Args:
+        build: As in `fit`. Its model is the one that the filter is given.
+        params: As in `fit`.
+        scenario: What to simulate.
+        key: The source of all randomness.
+        optimizer: Any optax optimiser, or `None`.
+        steps: The most steps to take.
+        runs: How many runs to simulate and filter at a time.
+        loss: As in `fit`, with the runs along the leading axis.
+        backend: As in `filter`.
+        progress: Whether to show a progress bar on a terminal.
+
+    Example:
+        >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 0.1, 1.0, 1.0)
+        >>> def build(variance):
+        ...     return kj.Model(model.prior, 1.0, 0.1, 1.0, variance), kj.ekf()
+        >>> scenario, key = kj.Scenario(model, 200), jax.random.key(0)
+        >>> round(float(kj.tune(build, kj.Positive(100.0), scenario, key=key).params))
+        1
+    """
+    checks.check_part(scenario, Scenario, "scenario", "kj.Scenario(model, steps)")
+    steps, runs = checks.as_count(steps, "steps", at_least=0), checks.as_count(runs, "runs")
+    key = checks.as_key(key)
+    if key.shape:
+        raise ValueError(f"key has shape {key.shape}, but must be one key. Pass `runs` for more.")
+    check_not_traced((scenario, key), "The scenario or the key")
+    check_optimizer(optimizer)
+    space, free, values = as_space(params)
+    model, batches = build_start(build, space, values, key), itertools.count()
+
+    def simulate() -> Dataset:
+        return _simulate(scenario, model, key, next(batches), runs, backend)
+
+    def fresh(count: int = 1) -> Objective:
+        return Objective(problem, [simulate() for _ in range(count)])
+
+    with progress_bar("Tuning", steps, enabled=progress) as advance:
+        data = simulate()
+        problem = as_problem(build, space, free, loss, data, backend)
+        objective = Objective(problem, [data])
+        first = objective.first_point(free)
+        if optimizer is None:
+            return Fit(objective, _in_rounds(objective, fresh, first, steps, advance))
+        return Fit(objective, _follow(optimizer, objective, fresh, first, steps, advance))
+
+
+def _in_rounds(
+    objective: Objective,
+    fresh: Callable[[int], Objective],
+    first: Point,
+    steps: int,
+    advance: Callable[[int], None],
+) -> Outcome:
+    """Retrospective approximation: each round's runs also test the previous round's result."""
+    start, losses = first, [first.loss]
+    while True:
+        allowed = min(_ROUND_STEPS, steps + 1 - len(losses))
+        outcome = search(objective, start, allowed, advance, _ROUND_TOLERANCE)
+        losses.extend(outcome.losses[1:])
+        outcome, end = outcome._replace(losses=losses), outcome.point
+        gain = start.loss - end.loss
+        if len(losses) > steps:
+            return outcome._replace(converged=False, reason=out_of_steps(steps))
+        if start is not first and gain <= _SETTLED * objective.size(end.loss, first.loss):
+            if outcome.level is None:
+                return outcome._replace(converged=True, reason="Converged.")
+            return outcome
+        objective = fresh(min(2 * len(objective.datasets), _MOST_BATCHES))
+        start = objective(end.free)
+        if not start.is_finite:
+            reason = f"On fresh runs, {objective.fault(start)}"
+            return outcome._replace(converged=False, reason=reason)
+
+
+def _follow(
+    optimizer: Any,
+    objective: Objective,
+    fresh: Callable[[], Objective],
+    point: Point,
+    steps: int,
+    advance: Callable[[int], None],
+) -> Outcome:
+    losses, gradients = [point.loss], []
+    for moved in itertools.islice(descend(optimizer, objective, point, fresh), steps):
+        if not moved.is_finite:
+            return Outcome(point, losses, False, blocked(objective, moved))
+        point = moved
+        losses.append(point.loss)
+        if len(losses) > 0.75 * steps + 1:
+            gradients.append(point.gradient)
+        advance(1)
+    if len(gradients) < _FEWEST_GRADIENTS:
+        return Outcome(point, losses, False, f"{steps} steps are too few to tell. Pass more.")
+    mean, noise = np.mean(gradients, axis=0), np.var(gradients, axis=0, ddof=1) / len(gradients)
+    if not noise.any():
+        return Outcome(point, losses, False, "The loss has no gradient here. Start elsewhere.")
+    converged = np.mean(mean[noise > 0] ** 2 / noise[noise > 0]) <= 3**2
+    return Outcome(point, losses, converged, "Converged." if converged else out_of_steps(steps))
+
+
+def _simulate(
+    scenario: Scenario,
+    model: Model,
+    key: PRNGKeyArray,
+    batch: int,
+    runs: int,
+    backend: lanes.Backend,
+) -> Dataset:
+    zeros = zero_pattern(scenario.simulated)
+    drawn, key = _draw(scenario, zeros, key, np.uint32(batch), runs, backend)
+    if drawn.states.shape[-1] != model.size:
+        raise ValueError(
+            f"The scenario's truth has {drawn.states.shape[-1]} states, but the model from `build` "
+            f"has {model.size}. They must be the same."
+        )
+    drawn = cast(drawn, working_dtype(model, drawn.measurements.dtype))
+    own_inputs = drawn.inputs is not None
+    inputs = drawn.inputs if own_inputs else scenario.inputs
+    return Dataset(
+        drawn.measurements, inputs, own_inputs, drawn.states, key, None, drawn.prior_mean
+    )
+
+
+@compiled
+def _draw(
+    scenario: Scenario,
+    zeros: ZeroPattern,
+    key: PRNGKeyArray,
+    batch: Array,
+    runs: int,
+    backend: lanes.Backend,
+) -> tuple[Trajectory, PRNGKeyArray]:
+    """A batch of runs, and a key for the method that filters them."""
+    keys = jax.random.split(jax.random.fold_in(key, batch), runs + 1)
+    return jax.vmap(lambda key: draw(scenario, zeros, key, backend))(keys[1:]), keys[0]
