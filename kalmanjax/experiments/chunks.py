@@ -21,6 +21,7 @@ from kalmanjax.experiments.scenario import Scenario, draw
 from kalmanjax.inference.driver import start
 from kalmanjax.inference.recordings import working_dtype
 from kalmanjax.models.inputs import example_row
+from kalmanjax.models.randomness import draw_once
 from kalmanjax.models.simulation import Trajectory
 
 # A sweep builds these inside the compiled function, so they arrive as functions of no arguments.
@@ -35,10 +36,14 @@ class Seed(NamedTuple):
     data: np.ndarray
     implementation: str
 
-    def keys(self, run: UInt32[Array, ""]) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+    def keys(
+        self, run: UInt32[Array, ""], backend: lanes.Backend = "xla"
+    ) -> tuple[PRNGKeyArray, PRNGKeyArray]:
         """The keys of a run's truth and of its methods. Nothing else decides what is drawn."""
         key = jax.random.wrap_key_data(jnp.asarray(self.data), impl=self.implementation)
-        truth_key, method_key = jax.random.split(jax.random.fold_in(key, run))
+        truth_key, method_key = draw_once(
+            lambda: jax.random.split(jax.random.fold_in(key, run)), backend
+        )
         return truth_key, method_key
 
 
@@ -76,7 +81,7 @@ def simulate_chunk(
     """The runs with these indices."""
 
     def simulate(run: Array) -> Trajectory:
-        return draw(*source(), seed.keys(run)[0], backend)
+        return draw(*source(), seed.keys(run, backend)[0], backend)
 
     return split_over(devices, jax.vmap(simulate))(runs)
 
@@ -95,7 +100,7 @@ def reduce_chunk(
     """Filters and scores the runs. Those that are not `wanted` only fill the chunk."""
 
     def score(index: Array, truth: Trajectory) -> tuple:
-        return score_run(source, scoring, truth, seed.keys(index)[1], backend)
+        return score_run(source, scoring, truth, seed.keys(index, backend)[1], backend)
 
     def reduce(runs: Array, wanted: Array, truths: Trajectory) -> Reduced:
         status, lost, mse, scores, errors, consistency = jax.vmap(score)(runs, truths)
@@ -126,7 +131,7 @@ def replay_run(
     truth: TruthSource, source: EntrySource, seed: Seed, index: Array, backend: lanes.Backend
 ) -> Run:
     """Everything about one run."""
-    (entry, inputs), (truth_key, method_key) = source(), seed.keys(index)
+    (entry, inputs), (truth_key, method_key) = source(), seed.keys(index, backend)
     trajectory = _with(inputs, draw(*truth(), truth_key, backend))
     return filter_run(entry, trajectory, method_key, backend)[0]
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from kalmanjax import checks
 from kalmanjax.compiling import cast
 from kalmanjax.linalg import cholesky, diagonal_matrix, gram, matmul, solve_lower, tria
+from kalmanjax.models.randomness import standard_normal
 
 
 class AbstractDistribution(eqx.Module):
@@ -73,7 +74,7 @@ class AbstractGaussian(AbstractDistribution):
     """What a Gaussian can do, whether it keeps its covariance or a factor of it."""
 
     def draw(self, key: PRNGKeyArray) -> Float[Array, " n"]:
-        standard = jax.random.normal(key, (self.size,), jnp.result_type(self.mean))
+        standard = standard_normal(key, self.size, jnp.result_type(self.mean))
         return self.mean + matmul(self.chol, standard)
 
     def log_density(self, x: Float[Array, " n"], observed: Bool[Array, " n"]) -> Float[Array, ""]:

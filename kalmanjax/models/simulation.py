@@ -13,6 +13,7 @@ from kalmanjax.limits import check_memory
 from kalmanjax.models.angles import wrap
 from kalmanjax.models.inputs import as_inputs, example_row
 from kalmanjax.models.model import Model
+from kalmanjax.models.randomness import draw_once, nth_key
 
 
 class Trajectory(NamedTuple):
@@ -119,7 +120,8 @@ def draw_run(
         simulation, y = advance_simulation(with_zeros(model, zeros), simulation, u)
         return simulation, (simulation.state, y)
 
-    start = start_simulation(model, example_row(inputs), key)
+    u = example_row(inputs)
+    start = draw_once(lambda: start_simulation(with_zeros(model, zeros), u, key), backend)
     return lanes.scan(step, start, inputs, length=steps, backend=backend)[1]
 
 
@@ -137,7 +139,7 @@ def advance_simulation(
     """The run one step on, and the row that the sensors report."""
     stage = model.at(u)
     process_key, sensor_key, delay_key = (
-        jax.random.fold_in(simulation.key, 3 * simulation.index + stream) for stream in range(3)
+        nth_key(simulation.key, 3 * simulation.index + stream) for stream in range(3)
     )
     state = stage.move(simulation.state, stage.process_noise.draw(process_key))
     state = wrap(state, stage.state_angles)
