@@ -56,28 +56,26 @@ def sampled_roots(
     """For any noise, from `draws` prompt rows and as many late ones at each particle."""
     now, before = stages
 
-    def scores(stage: Stage, other: Stage, gap: Array, chance: Array, key: Array) -> list[Array]:
+    def scores(stage: Stage, other: Stage, gap: Array, chance: Array, keys: Array) -> list[Array]:
         """On rows drawn from one hypothesis, the scores of its own centre and of the other's."""
-        noise, root_weights = weighted_draws(stage.measurement_noise, key, draws)
+        noise, root_weights = weighted_draws(stage.measurement_noise, keys)
         own, own_score = density_and_score(stage.measurement_noise, noise, observed)
         residuals = wrap(noise + gap[None, :], stage.angles)
         rival, rival_score = density_and_score(other.measurement_noise, residuals, observed)
         uncertain, safe = _uncertain(chance)
         odds = jnp.log1p(-safe) - jnp.log(safe) + rival - own
         share = jnp.where(uncertain, jax.nn.sigmoid(odds), 0)[:, None]
+        rival_score = jnp.where(share > 0, rival_score, 0)
         scale = root(chance) * root_weights[:, None]
-        return [
-            scale * (1 - share) * own_score,
-            scale * share * jnp.where(share > 0, rival_score, 0),
-        ]
+        return [scale * (1 - share) * own_score, scale * share * rival_score]
 
-    def at_particle(gap: Array, key: Array) -> Array:
-        prompt_key, late_key = jax.random.split(key)
-        prompt = jnp.concatenate(scores(now, before, gap, 1 - delay, prompt_key), axis=1)
-        late = jnp.concatenate(scores(before, now, -gap, delay, late_key)[::-1], axis=1)
+    def at_particle(gap: Array, keys: Array) -> Array:
+        # The two averages are added, so sharing their random numbers biases nothing.
+        prompt = jnp.concatenate(scores(now, before, gap, 1 - delay, keys), axis=1)
+        late = jnp.concatenate(scores(before, now, -gap, delay, keys)[::-1], axis=1)
         return tria(prompt.T, late.T).T
 
-    return jax.vmap(at_particle)(gaps, jax.random.split(key, len(gaps)))
+    return jax.vmap(at_particle)(gaps, jax.random.split(key, (len(gaps), draws)))
 
 
 def _overlap_moments(distance: Array, delay: Array) -> list[Array]:

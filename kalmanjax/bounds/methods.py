@@ -130,19 +130,20 @@ class ConditionalBound(AbstractFilter):
         smooth = self.check_densities(model, (prior, *noises), warn=False)
         if self.form == "gaussian":
             _require_gaussian(model, stage)
-        cloud_key, score_key = jax.random.split(key)
+        everything, score_key = np.ones(model.size, bool), jax.random.fold_in(key, 2**32 - 1)
         chol, sound = noise_factor(
-            prior, np.ones(model.size, bool), score_key, "auto", self.draws * self.particles
+            prior, everything, score_key, "auto", self.draws * self.particles
         )
-        particles = draw_particles(model, u, self.particles, self.exact_delay, cloud_key)
+        particles = draw_particles(model, u, self.particles, self.exact_delay, key)
         return BoundCarry(Belief(prior.mean, chol), particles, jnp.array(smooth), sound)
 
     def step(self, model: Model, carry: BoundCarry, row: Row) -> tuple[BoundCarry, Estimate]:
         assert row.key is not None
-        noise_key, bound_key, row_key = jax.random.split(row.key, 3)
-        pairs = draw_pairs(model, carry.particles, row, noise_key, self.backend)
-        chol, status = self.next_chol(model, carry, pairs, row, bound_key)
-        particles, estimate = self.read(pairs, row, row_key)
+        # One split serves the whole step, since each is a loop for XLA to compile.
+        keys = jax.random.split(row.key, 5)
+        pairs = draw_pairs(model, carry.particles, row, keys[0], self.backend)
+        chol, status = self.next_chol(model, carry, pairs, row, keys[1:3])
+        particles, estimate = self.read(pairs, row, keys[3:])
         chol = jnp.where(status == 0, chol, jnp.nan)
         is_bound = carry.is_bound
         if pairs.delay is not None:
@@ -157,18 +158,18 @@ class ConditionalBound(AbstractFilter):
         )
 
     def next_chol(
-        self, model: Model, carry: BoundCarry, pairs: Pairs, row: Row, key: PRNGKeyArray
+        self, model: Model, carry: BoundCarry, pairs: Pairs, row: Row, keys: PRNGKeyArray
     ) -> tuple[Array, Array]:
         """The factor of this row's result, which ignores the row's values, and a `Status`."""
         integrate = self.form != "general" and _has_steady_gaussian_sensor(model, pairs.stage)
         chol, status = next_chol(
-            carry.belief.chol, pairs, row.observed, key, self.form, self.draws, integrate
+            carry.belief.chol, pairs, row.observed, keys, self.form, self.draws, integrate
         )
         return chol, jnp.where(carry.sound, status, np.int32(Status.NO_DENSITY))
 
-    def read(self, pairs: Pairs, row: Row, key: PRNGKeyArray) -> tuple[Particles, Estimate]:
+    def read(self, pairs: Pairs, row: Row, keys: PRNGKeyArray) -> tuple[Particles, Estimate]:
         """The particles for the next row, and all of this row's estimate but its factor."""
-        particles, mean, log_likelihood, ess = absorb(pairs, row, key)
+        particles, mean, log_likelihood, ess = absorb(pairs, row, keys)
         vanished = weights_vanished(pairs.stage.measurement_noise, row, log_likelihood)
         status = jnp.where(vanished, np.int32(Status.WEIGHTS_VANISHED), 0)
         extras, nothing = {"ess": ess, "vanished": vanished}, jnp.zeros_like(ess)
@@ -178,7 +179,7 @@ class ConditionalBound(AbstractFilter):
 class OfflineBound(ConditionalBound):
     """The same recursion on particles that no row ever weights."""
 
-    def read(self, pairs: Pairs, row: Row, key: PRNGKeyArray) -> tuple[Particles, Estimate]:
+    def read(self, pairs: Pairs, row: Row, keys: PRNGKeyArray) -> tuple[Particles, Estimate]:
         origin = jnp.zeros_like(pairs.old[0])
         estimate = Estimate(origin, origin[0], origin[0], origin[0], {}, np.int32(Status.OK))
         return unweighted(pairs, row), estimate

@@ -1,5 +1,7 @@
 """The Fisher information that a density has about its own location."""
 
+from collections.abc import Iterator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,10 +28,8 @@ def equivalent_chol(
         shrink = jnp.sqrt((1 + 2 / total) * (1 - 2 / noise.dof))
         return marginal_chol(shrink * noise.chol, observed)
     if isinstance(noise, Independent) and not noise.density_jumps:
-        edges = np.cumsum([part.size for part in noise.components])[:-1]
-        keys = jax.random.split(key, len(noise.components))
-        blocks = zip(noise.components, jnp.split(observed, edges), keys, strict=True)
-        return jax.scipy.linalg.block_diag(*(equivalent_chol(*block, draws) for block in blocks))
+        blocks = (equivalent_chol(*block, key, draws) for block in _blocks(noise, observed))
+        return jax.scipy.linalg.block_diag(*blocks)
     return sampled_equivalent_chol(noise, observed, key, draws)
 
 
@@ -38,7 +38,7 @@ def sampled_equivalent_chol(
 ) -> Float[Array, "n n"]:
     """`equivalent_chol` from sampled scores. Components whose density is flat get no variance."""
     chol = marginal_chol(noise.chol, observed)
-    points, root_weights = weighted_draws(noise, key, draws)
+    points, root_weights = weighted_draws(noise, jax.random.split(key, draws))
     scores = matmul(density_and_score(noise, points, observed)[1] * root_weights[:, None], chol)
     # The scores of exponential components are all alike, which leaves an infinite variance in the
     # other directions. In units of the noise's own, the reciprocal of the precision stands for it.
@@ -48,19 +48,18 @@ def sampled_equivalent_chol(
 
 
 def weighted_draws(
-    noise: AbstractDistribution, key: PRNGKeyArray, count: int
+    noise: AbstractDistribution, keys: PRNGKeyArray
 ) -> tuple[Float[Array, "K n"], Float[Array, " K"]]:
-    """Samples, and the square roots of their weights.
+    """A sample for each key, and the square roots of the samples' weights.
 
-    A mixture gives `count` from each component, so that rare outliers are not missed and its
+    A mixture gives that many from each component, so that rare outliers are not missed and its
     weights have a derivative.
     """
     if not isinstance(noise, Mixture):
-        points = jax.vmap(noise.draw)(jax.random.split(key, count))
-        return points, jnp.full(count, count**-0.5, points.dtype)
-    keys = jax.random.split(key, len(noise.components))
-    parts = [weighted_draws(part, keys[i], count) for i, part in enumerate(noise.components)]
-    roots = [root(noise.weights[i]) * part[1] for i, part in enumerate(parts)]
+        points = jax.vmap(noise.draw)(keys)
+        return points, jnp.full(len(keys), len(keys) ** -0.5, points.dtype)
+    parts = [weighted_draws(part, keys) for part in noise.components]
+    roots = [root(noise.weights[index]) * part[1] for index, part in enumerate(parts)]
     return jnp.concatenate([part[0] for part in parts]), jnp.concatenate(roots)
 
 
@@ -89,13 +88,22 @@ def has_density(noise: AbstractDistribution, observed: Bool[Array, " n"]) -> Boo
             fills = rank(marginal_chol(part.chol, observed)) == whole
             found &= (noise.weights[index] == 0) | (fills & has_density(part, observed))
     if isinstance(noise, Independent):
-        edges = np.cumsum([part.size for part in noise.components])[:-1]
-        for part, seen in zip(noise.components, jnp.split(observed, edges), strict=True):
+        for part, seen in _blocks(noise, observed):
             found &= has_density(part, seen)
     return found
+
+
+def has_full_density(noise: AbstractDistribution, observed: Bool[Array, " n"]) -> Bool[Array, ""]:
+    """Whether the observed components have a density in every direction, as a sensor's must."""
+    return has_density(noise, observed) & (rank(marginal_chol(noise.chol, observed)) == noise.size)
 
 
 def root(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The square root, and zero, with a zero derivative, where the value is not positive."""
     value = jnp.maximum(value, 0)
     return value * inverse_root(value)
+
+
+def _blocks(noise: Independent, observed: Array) -> Iterator[tuple[AbstractDistribution, Array]]:
+    edges = np.cumsum([part.size for part in noise.components])[:-1]
+    return zip(noise.components, jnp.split(observed, edges), strict=True)

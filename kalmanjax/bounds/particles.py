@@ -1,4 +1,4 @@
-"""The particle filter behind the conditional bound, which keeps each state beside the one before."""
+"""The conditional bound's particle filter, which keeps each state beside the one before."""
 
 from typing import Any, NamedTuple
 
@@ -87,9 +87,9 @@ def unweighted(pairs: Pairs, row: Row) -> Particles:
     return Particles(pairs.new, None if pairs.delay is None else row.u, pairs.deliveries)
 
 
-def absorb(pairs: Pairs, row: Row, key: PRNGKeyArray) -> Absorbed:
-    """Weights the particles by the row, then resamples them."""
-    resampling_key, lateness_key = jax.random.split(key)
+def absorb(pairs: Pairs, row: Row, keys: PRNGKeyArray) -> Absorbed:
+    """Weights the particles by the row, then resamples them. It takes two keys."""
+    resampling_key, lateness_key = keys
     log_densities, late_shares = row_densities(pairs, row)
     cloud, log_likelihood = weigh(pairs.new, log_densities)
     ancestors = systematic(resampling_key, jax.lax.stop_gradient(cloud.weights))
@@ -104,7 +104,7 @@ def absorb(pairs: Pairs, row: Row, key: PRNGKeyArray) -> Absorbed:
 
 
 def row_densities(pairs: Pairs, row: Row) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
-    """The log density that each pair gives the row, and the chance under it that the row is late."""
+    """Each pair's log density for the row, and the chance under it that the row is late."""
     prompt = _densities(pairs.stage, pairs.new.particles, row)
     if pairs.delay is None:
         return prompt, jnp.zeros_like(prompt)

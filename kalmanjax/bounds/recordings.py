@@ -119,7 +119,7 @@ def cpcrlb(
 ) -> Bound:
     """The conditional bound: the least error to expect at each row, given the rows before it.
 
-    It is the recursion of `pcrlb`, averaged over a particle filter's `p(x_{t-1}, x_t | y_1..y_{t-1})`.
+    It is the recursion of `pcrlb`, averaged over particles from `p(x_{t-1}, x_t | y_1..y_{t-1})`.
     Row `t` depends on which components of `ys[t]` are missing, but not on their values. The
     recursion carries averaged information from row to row, which is an approximation: it can exceed
     `conditional_mse`. `ConditionalBound` runs it a row at a time.

@@ -42,21 +42,23 @@ def next_chol(
     chol: Float[Array, "n n"],
     pairs: Pairs,
     observed: Bool[Array, " m"],
-    key: PRNGKeyArray,
+    keys: PRNGKeyArray,
     form: Form,
     draws: int,
     integrate: bool,
 ) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
-    """The bound's factor one row later, and a `Status`. `draws` is for each particle.
+    """The bound's factor one row later, and a `Status`. It takes two keys.
 
     With a delay, `integrate` takes the quadrature, which needs Gaussian noise that never changes.
     """
     stage, size, total = pairs.stage, len(chol), draws * len(pairs.old)
-    process_key, sensor_key, delay_key = jax.random.split(key, 3)
+    process_key, sensor_key = keys
     process, has_process = noise_factor(
         stage.process_noise, np.ones(size, bool), process_key, form, total
     )
-    sensor, has_sensor = noise_factor(stage.measurement_noise, observed, sensor_key, form, total)
+    # With a delay, a sampled factor only shows whether there is a density.
+    how = (form, total) if pairs.delay is None else ("auto", 0)
+    sensor, has_sensor = noise_factor(stage.measurement_noise, observed, sensor_key, *how)
     has_sensor &= rank(sensor) == len(sensor)
 
     chol, slope, supported = _through_transition(chol, pairs, process)
@@ -66,7 +68,7 @@ def next_chol(
         chol = informed(tria(moved), _solve_each(sensor, slopes))
     else:
         joint = tria(jnp.concatenate([moved, jnp.pad(chol, ((0, 0), (0, size)))]))
-        roots = _perhaps_late(pairs, observed, sensor if integrate else None, delay_key, draws)
+        roots = _perhaps_late(pairs, observed, sensor if integrate else None, sensor_key, draws)
         chol = informed(joint, roots)[:size, :size]
 
     status = jnp.where(supported, 0, np.int32(Status.NONLINEAR_WITHOUT_NOISE))

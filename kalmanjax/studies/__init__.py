@@ -16,6 +16,8 @@ __all__ = ["Claim", "Findings", "Study", "available", "get", "run"]
 # Each is a file in this package, with a tuple called STUDIES.
 _PAPERS = [
     "huber",
+    "fading",
+    "cpcrlb",
 ]
 
 
