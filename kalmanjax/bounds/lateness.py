@@ -1,7 +1,7 @@
 """The information in a row that may be one step late (Zhang, Huang, Li and Zhao, 2015).
 
 Such a row is drawn from `(1 - θ) p(y - prompt) + θ p(y - late)`, where `prompt` and `late` are what
-the sensor sees without noise at this step and at the one before. Each function here gives, for each
+the sensor sees without noise at this step and at the one before. Each function here gives, for one
 particle, rows `B` such that `B' B` is the Fisher information about the stacked `(prompt, late)`.
 """
 
@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from kalmanjax.bounds.noise import density_and_score, root, weighted_draws
-from kalmanjax.linalg import inverse_root, tria
+from kalmanjax.filters.cloud import sample_chol
+from kalmanjax.linalg import gram, inverse_root
 from kalmanjax.models.angles import wrap
 from kalmanjax.models.model import Stage
 
@@ -22,12 +23,12 @@ _APART = 80.0
 """At this many standard deviations the two hypotheses have no overlap that a float can hold."""
 
 
-def integrated_roots(gaps: Float[Array, "N m"], delay: Float[Array, ""]) -> Float[Array, "N 2m 2m"]:
-    """For standard normal noise, where `gaps` is `prompt - late`.
+def integrated_root(gap: Float[Array, " m"], delay: Float[Array, ""]) -> Float[Array, "2m 2m"]:
+    """For standard normal noise, where `gap` is `prompt - late`.
 
     The hypotheses differ only along the gap, so one integral over a line serves for any `m`.
     """
-    squared = jnp.sum(gaps**2, axis=1)
+    squared = jnp.sum(gap**2)
     distance = jnp.minimum(root(squared), _APART)
     zeroth, first, second = _overlap_moments(distance, delay)
     offset = distance**2 / 4 * zeroth
@@ -37,28 +38,25 @@ def integrated_roots(gaps: Float[Array, "N m"], delay: Float[Array, ""]) -> Floa
         second - offset,
         delay - (second + distance * first + offset),
     )
-    count, size = gaps.shape
-    direction = gaps * inverse_root(squared)[:, None]
-    onto = (direction[:, :, None] * direction[:, None, :])[:, None, :, None, :]
-    off = np.eye(size, dtype=gaps.dtype)[None, None, :, None, :] - onto
-    roots = along[:, :, None, :, None] * onto + across[:, :, None, :, None] * off
-    return roots.reshape(count, 2 * size, 2 * size)
+    direction = gap * inverse_root(squared)
+    onto = jnp.outer(direction, direction)
+    return jnp.kron(along, onto) + jnp.kron(across, np.eye(len(gap), dtype=gap.dtype) - onto)
 
 
-def sampled_roots(
-    gaps: Float[Array, "N m"],
+def sampled_root(
+    gap: Float[Array, " m"],
     delay: Float[Array, ""],
     stages: tuple[Stage, Stage],
     observed: Bool[Array, " m"],
     key: PRNGKeyArray,
     draws: int,
-) -> Float[Array, "N 2m 2m"]:
-    """For any noise, from `draws` prompt rows and as many late ones at each particle."""
+) -> Float[Array, "2m 2m"]:
+    """For any noise, from `draws` prompt rows and as many late ones."""
     now, before = stages
 
-    def scores(stage: Stage, other: Stage, gap: Array, chance: Array, keys: Array) -> list[Array]:
-        """On rows drawn from one hypothesis, the scores of its own centre and of the other's."""
-        noise, root_weights = weighted_draws(stage.measurement_noise, keys)
+    def scores(stage: Stage, other: Stage, gap: Array, chance: Array, key: Array) -> list[Array]:
+        """On a row drawn from one hypothesis, the scores of its own centre and of the other's."""
+        noise, root_weights = weighted_draws(stage.measurement_noise, key[None])
         own, own_score = density_and_score(stage.measurement_noise, noise, observed)
         residuals = wrap(noise + gap[None, :], stage.angles)
         rival, rival_score = density_and_score(other.measurement_noise, residuals, observed)
@@ -69,37 +67,39 @@ def sampled_roots(
         scale = root(chance) * root_weights[:, None]
         return [scale * (1 - share) * own_score, scale * share * rival_score]
 
-    def at_particle(gap: Array, keys: Array) -> Array:
+    def add_draw(total: Array, index: Array) -> tuple[Array, None]:
         # The two averages are added, so sharing their random numbers biases nothing.
-        prompt = jnp.concatenate(scores(now, before, gap, 1 - delay, keys), axis=1)
-        late = jnp.concatenate(scores(before, now, -gap, delay, keys)[::-1], axis=1)
-        return tria(prompt.T, late.T).T
+        shared = jax.random.fold_in(key, index)
+        prompt = jnp.concatenate(scores(now, before, gap, 1 - delay, shared), axis=1)
+        late = jnp.concatenate(scores(before, now, -gap, delay, shared)[::-1], axis=1)
+        return total + gram(jnp.concatenate([prompt, late]).T), None
 
-    return jax.vmap(at_particle)(gaps, jax.random.split(key, (len(gaps), draws)))
+    nothing = jnp.zeros((2 * len(gap),) * 2, gap.dtype)
+    total = jax.lax.scan(add_draw, nothing, jnp.arange(draws, dtype=np.uint32))[0]
+    return sample_chol(total / draws).T
 
 
 def _overlap_moments(distance: Array, delay: Array) -> list[Array]:
     """Moments 0 to 2, about the midpoint, of `p q / (p + q)` for the weighted hypotheses."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(NODES)
     nodes, weights = (
-        half[None, NODES // 2 :].astype(distance.dtype) for half in (nodes, weights / weights.sum())
+        each[NODES // 2 :].astype(distance.dtype) for each in (nodes, weights / weights.sum())
     )
     uncertain, late = _uncertain(delay)
     # The nodes come in pairs ±τ, which share an exponential that cannot overflow.
-    decay = jnp.exp(-0.5 * distance[:, None] * nodes)
+    decay = jnp.exp(-0.5 * distance * nodes)
     right = weights * decay / (late * decay**2 + (1 - late))
     left = weights * decay / (late + (1 - late) * decay**2)
     height = jnp.where(uncertain, late * (1 - late), 0) * jnp.exp(-(distance**2) / 8)
     terms = right + left, (right - left) * nodes, (right + left) * nodes**2
-    return [height * jnp.sum(term, axis=1) for term in terms]
+    return [height * jnp.sum(term) for term in terms]
 
 
-def _symmetric_root(first: Array, cross: Array, second: Array) -> Float[Array, "N 2 2"]:
+def _symmetric_root(first: Array, cross: Array, second: Array) -> Float[Array, "2 2"]:
     """Of `[[first, cross], [cross, second]]`, which may be singular but has a positive trace."""
     shift = root(first * second - cross**2)
     scale = jax.lax.rsqrt(first + second + 2 * shift)
-    entries = jnp.stack([first + shift, cross, cross, second + shift], axis=1)
-    return (entries * scale[:, None]).reshape(-1, 2, 2)
+    return scale * jnp.array([[first + shift, cross], [cross, second + shift]])
 
 
 def _uncertain(chance: Array) -> tuple[Array, Array]:

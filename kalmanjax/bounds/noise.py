@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from kalmanjax.linalg import inverse_root, matmul, solve_lower, tria
 from kalmanjax.models.distributions import AbstractDistribution, AbstractGaussian, marginal_chol
+from kalmanjax.models.exponential import Exponential
 from kalmanjax.models.mixtures import Independent, Mixture
 from kalmanjax.models.student_t import StudentT
 
@@ -30,7 +31,10 @@ def equivalent_chol(
     if isinstance(noise, Independent) and not noise.density_jumps:
         blocks = (equivalent_chol(*block, key, draws) for block in _blocks(noise, observed))
         return jax.scipy.linalg.block_diag(*blocks)
-    return sampled_equivalent_chol(noise, observed, key, draws)
+    # An exponential has the same score everywhere.
+    return sampled_equivalent_chol(
+        noise, observed, key, 1 if isinstance(noise, Exponential) else draws
+    )
 
 
 def sampled_equivalent_chol(

@@ -41,6 +41,7 @@ class Pairs(NamedTuple):
     stage: Stage
     old: Float[Array, "N n"]
     new: Cloud
+    backend: lanes.Backend
     delay: Float[Array, ""] | None = None
     earlier: Stage | None = None
     stale: Float[Array, "N n"] | None = None
@@ -73,12 +74,12 @@ def draw_pairs(
     stage, old = model.at(row.u), particles.cloud.particles
     new = propagate(stage, particles.cloud, key, backend)
     if model.delay is None:
-        return Pairs(stage, old, new)
+        return Pairs(stage, old, new, backend)
     earlier = model.at(previous_input(particles.u, row))
     # The measurement need not be defined at x_0.
     stale = jnp.where(row.index == 0, new.particles, old)
     return Pairs(
-        stage, old, new, late_probability(stage, row), earlier, stale, particles.deliveries
+        stage, old, new, backend, late_probability(stage, row), earlier, stale, particles.deliveries
     )
 
 

@@ -14,9 +14,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from kalmanjax.bounds.information import centre, informed
-from kalmanjax.bounds.lateness import integrated_roots, sampled_roots
+from kalmanjax.bounds.lateness import integrated_root, sampled_root
 from kalmanjax.bounds.noise import equivalent_chol, has_density, rank, sampled_equivalent_chol
 from kalmanjax.bounds.particles import Pairs
+from kalmanjax.filters.cloud import map_particles
 from kalmanjax.linalg import matmul, solve_lower, tria
 from kalmanjax.models.angles import wrap
 from kalmanjax.models.distributions import AbstractDistribution, marginal_chol
@@ -97,32 +98,43 @@ def _perhaps_late(
     pairs: Any, observed: Array, gaussian: Array | None, key: PRNGKeyArray, draws: int
 ) -> Float[Array, "N 2m 2n"]:
     """Roots of the row's information about the stacked new and old states."""
-    views = (pairs.stage, pairs.new.particles), (pairs.earlier, pairs.stale)
-    prompt, late = (jax.vmap(stage.measurement)(states) for stage, states in views)
-    gaps = jnp.where(observed[None, :], wrap(prompt - late, pairs.stage.angles), 0)
-    slopes = [_linearise(stage.measurement, states, observed) for stage, states in views]
-    if gaussian is None:
-        stages = pairs.stage, pairs.earlier
-        roots = sampled_roots(gaps, pairs.delay, stages, observed, key, draws)
-    else:
-        roots = integrated_roots(solve_lower(gaussian, gaps.T).T, pairs.delay)
-        slopes = [_solve_each(gaussian, part) for part in slopes]
-    halves = zip(jnp.split(roots, 2, axis=2), slopes, strict=True)
-    shape = (len(roots), *slopes[0].shape[1:])
-    blocks = [jax.vmap(matmul)(half, jnp.broadcast_to(part, shape)) for half, part in halves]
-    return jnp.concatenate(blocks, axis=2)
+    stages = pairs.stage, pairs.earlier
+
+    def at_particle(new: Array, stale: Array, index: Array) -> Array:
+        prompt, prompt_slope = _value_and_slope(pairs.stage.measurement, new, observed)
+        late, late_slope = _value_and_slope(pairs.earlier.measurement, stale, observed)
+        gap = wrap(prompt - late, pairs.stage.angles)
+        slopes = [prompt_slope, late_slope]
+        if gaussian is None:
+            own_key = jax.random.fold_in(key, index)
+            root = sampled_root(gap, pairs.delay, stages, observed, own_key, draws)
+        else:
+            root = integrated_root(solve_lower(gaussian, gap), pairs.delay)
+            slopes = [solve_lower(gaussian, slope) for slope in slopes]
+        return jnp.concatenate(list(map(matmul, jnp.split(root, 2, axis=1), slopes)), axis=1)
+
+    indices = jnp.arange(len(pairs.old), dtype=np.uint32)
+    return map_particles(
+        at_particle, pairs.new.particles, pairs.stale, indices, backend=pairs.backend
+    )
 
 
 def _linearise(function: Callable[[Array], Array], states: Array, wanted: Any) -> Array:
     """The wanted rows of the Jacobian at each state, or just once if it does not depend on them."""
-    jacobian = jax.jacfwd(function)
     try:
-        slopes = jax.vmap(jacobian, out_axes=None)(states)[None]
+        constant = jax.vmap(jax.jacfwd(function), out_axes=None)(states)
     except ValueError:
-        # A formula such as log has a finite slope even where it has no value.
-        defined = jnp.isfinite(jax.vmap(function)(states))
-        slopes = jnp.where(defined[:, :, None], jax.vmap(jacobian)(states), jnp.nan)
-    return jnp.where(wanted[None, :, None], slopes, 0)
+        return jax.vmap(lambda x: _value_and_slope(function, x, wanted)[1])(states)
+    return jnp.where(wanted[:, None], constant, 0)[None]
+
+
+def _value_and_slope(
+    function: Callable[[Array], Array], x: Array, wanted: Any
+) -> tuple[Array, Array]:
+    value = function(x)
+    # A formula such as log has a finite slope even where it has no value.
+    slope = jnp.where(jnp.isfinite(value)[:, None], jax.jacfwd(function)(x), jnp.nan)
+    return jnp.where(wanted, value, 0), jnp.where(wanted[:, None], slope, 0)
 
 
 def _solve_each(chol: Array, matrices: Array) -> Array:

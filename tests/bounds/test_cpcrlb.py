@@ -116,7 +116,7 @@ def test_the_derivative_in_the_noise_and_the_delay_matches_finite_differences():
     with jax.debug_nans(True):
         slope = jax.jit(jax.grad(cost))(0.0)
     # The step is too short to change which particles are resampled.
-    assert slope == pytest.approx((cost(1e-9) - cost(-1e-9)) / 2e-9, rel=1e-5)
+    np.testing.assert_allclose(slope, (cost(1e-9) - cost(-1e-9)) / 2e-9, rtol=1e-5)
 
 
 def test_exponential_noise_needs_consent_and_rows_below_every_particle_are_skipped():

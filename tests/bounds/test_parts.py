@@ -7,14 +7,14 @@ from scipy import integrate, stats
 
 import kalmanjax as kj
 from kalmanjax.bounds.information import informed
-from kalmanjax.bounds.lateness import integrated_roots
+from kalmanjax.bounds.lateness import integrated_root
 from kalmanjax.bounds.noise import equivalent_chol, has_density
 
-integrated = jax.jit(integrated_roots)
+integrated = jax.jit(integrated_root)
 
 
 def late_information(gap, delay):
-    roots = np.asarray(integrated(np.array([gap], float), np.float64(delay)))[0]
+    roots = np.asarray(integrated(np.array(gap, float), np.float64(delay)))
     return roots.T @ roots
 
 
