@@ -1,0 +1,140 @@
+import errno
+import json
+import os
+import shutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import kalmanjax as kj
+from kalmanjax.experiments import checkpoints, chunks
+from tests.experiments.cases import assert_same, walk
+from tests.problems import level
+
+VERSION_1 = Path(__file__).with_name("checkpoint-v1.json")
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    path = tmp_path_factory.mktemp("finished") / "new folder" / "walk.json"
+    walk(checkpoint=path)
+    return path.read_bytes()
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "walk.json"
+
+
+def fail_after(monkeypatch, owner, name, calls, error):
+    original, count = getattr(owner, name), iter(range(calls))
+
+    def failing(*arguments):
+        if next(count, None) is None:
+            raise error
+        return original(*arguments)
+
+    monkeypatch.setattr(owner, name, failing)
+
+
+@pytest.mark.parametrize(
+    ("name", "error"),
+    [("fsync", OSError(errno.ENOSPC, "No space left on device")), ("replace", KeyboardInterrupt())],
+)
+def test_a_failed_save_keeps_the_last_good_one(path, monkeypatch, name, error):
+    with monkeypatch.context() as patch, pytest.raises(type(error)):
+        fail_after(patch, os, name, 2, error)
+        walk(checkpoint=path, checkpoint_every=0, keep_runs=True)
+    assert list(path.parent.iterdir()) == [path]
+    assert checkpoints.parse(path.read_bytes(), path).records[0].done == 80
+
+    expected = walk(keep_runs=True)
+    fail_after(monkeypatch, chunks, "simulate_chunk", 3, AssertionError("Runs were repeated."))
+    resumed = walk(checkpoint=path, keep_runs=True)
+    assert_same(resumed, expected, rtol=0)
+    np.testing.assert_array_equal(resumed["right"].per_run["mae"], expected["right"].per_run["mae"])
+    assert_same(walk(checkpoint=path, keep_runs=True), expected, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("damage", "reason"),
+    [
+        (lambda data: b"", "empty"),
+        (lambda data: data[:9], "truncated"),
+        (lambda data: data[: len(data) // 2], "truncated"),
+        (lambda data: data[:-1], "truncated"),
+        (lambda data: data.replace(b'"version": 1', b'"version": 2'), "newer format version 2"),
+        (lambda data: data.replace(b'"done": 200', b'"done": 100'), "damaged"),
+        (lambda data: b"x,y\n1,2\n", "not a kalmanjax checkpoint"),
+        (lambda data: b"\x80\x04\x95", "not a kalmanjax checkpoint"),
+        (lambda data: b"[1]", "not a kalmanjax checkpoint"),
+    ],
+)
+def test_a_bad_file_is_refused_and_untouched(finished, path, damage, reason):
+    path.write_bytes(damage(finished))
+    with pytest.raises(kj.CheckpointError, match=reason):
+        walk(checkpoint=path)
+    assert path.read_bytes() == damage(finished)
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"seed": 1}, "key"),
+        ({"runs": 240}, "runs = 200"),
+        ({"steps": 5}, "steps = 12"),
+        ({"names": ("right", "other")}, "methods"),
+        ({"names": ("wrong", "right")}, "differs in the method"),
+        ({"sensor": 1 + 1e-12}, "differs in the scenario"),
+        ({"lost": lambda run: run.mse[0] > 1.2000001}, "lost runs"),
+        ({"lost": lambda run: run.mse[0] >= 1.2}, "lost runs"),
+    ],
+)
+def test_another_experiment_is_refused(finished, path, changes, reason):
+    path.write_bytes(finished)
+    with pytest.raises(kj.CheckpointError, match=f"another experiment.*{reason}"):
+        walk(checkpoint=path, **changes)
+    assert path.read_bytes() == finished
+
+
+def test_functions_are_known_by_what_they_compute(path):
+    def run(table):
+        def truth(key):
+            states = jax.jit(lambda gain: gain * table)(jax.random.normal(jax.random.key(3)))
+            return kj.Trajectory(states, states + jax.random.normal(key, (3,)))
+
+        scenario, key = kj.Scenario(level(), 3, truth), jax.random.key(0)
+        return kj.monte_carlo(scenario, {"KF": kj.ekf()}, runs=4, key=key, checkpoint=path)
+
+    assert_same(run(np.arange(3.0)), run(np.arange(3.0)), rtol=0)
+    with pytest.raises(kj.CheckpointError, match="differs in the scenario"):
+        run(np.array([0.0, 1.0, 2.0000001]))
+
+
+def test_a_file_that_an_editor_saved_again_still_opens(finished, path):
+    text = json.dumps(json.loads(finished), indent=4, sort_keys=True).replace("\n", "\r\n")
+    path.write_bytes(text.encode("utf-16"))
+    assert_same(walk(checkpoint=path), walk(), rtol=0)
+
+
+def ramp(key):
+    # Uniform numbers, unlike the library's simulation, are the same bits in every release.
+    return kj.Trajectory(jnp.arange(3.0), jnp.arange(3.0) + jax.random.uniform(key, (3,)))
+
+
+def version_1_experiment(sensor=1.0, **options):
+    """`checkpoint-v1.json` holds the first four of these runs. Never write that file again."""
+    scenario, key = kj.Scenario(level(sensor=sensor), 3, ramp), jax.random.key(1)
+    return kj.monte_carlo(scenario, {"KF": kj.ekf()}, runs=8, key=key, chunk_size=4, **options)
+
+
+def test_a_version_1_file_from_other_software_resumes(path):
+    shutil.copy(VERSION_1, path)
+    assert checkpoints.parse(path.read_bytes(), path).records[0].done == 4
+    with pytest.raises(kj.CheckpointError, match="give other results"):
+        version_1_experiment(sensor=1.001, checkpoint=path)
+    assert path.read_bytes() == VERSION_1.read_bytes()
+    assert_same(version_1_experiment(checkpoint=path), version_1_experiment())

@@ -1,0 +1,82 @@
+import io
+import types
+
+import numpy as np
+import pytest
+import xarray
+from matplotlib.figure import Figure
+
+import kalmanjax as kj
+from kalmanjax import plot
+from tests.experiments.cases import STEPS, walk
+
+NAMES = ("_hidden", r"$\notacommand$")
+
+
+@pytest.fixture
+def ax():
+    figure = Figure(figsize=(3, 3))
+    yield figure.subplots()
+    figure.savefig(io.BytesIO(), dpi=30)  # A name that was parsed as mathematics raises here.
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_rmse_draws_curves_bands_counts_and_the_bound(ax):
+    bound = types.SimpleNamespace(cov=np.full((STEPS, 1, 1), 0.25), is_bound=True)
+    report = walk(names=NAMES, bound=bound)
+    assert plot.rmse(report, ax=ax) is ax
+    first = report[NAMES[0]]
+    assert legend(ax) == [*(f"{n} ({report[n].lost} lost)" for n in NAMES), "Cramér-Rao bound"]
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), first.rmse[:, 0])
+    np.testing.assert_array_equal(ax.lines[2].get_ydata(), 0.5)
+    top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx((first.rmse + 1.96 * first.rmse_se).max(), rel=1e-4)
+
+
+def test_consistency_draws_one_band_for_methods_that_share_it(ax):
+    report = walk(names=NAMES)
+    plot.consistency(report, "nis", ax=ax)
+    (band,) = ax.collections
+    assert band.get_paths()[0].vertices[:, 1].min() == report[NAMES[0]].nis_band()[0].min()
+    np.testing.assert_array_equal(ax.lines[1].get_ydata(), report[NAMES[1]].nis)
+    with pytest.raises(ValueError, match="statistic"):
+        plot.consistency(report, "rmse", ax=ax)
+
+
+def test_track_draws_the_marginal_ellipse_and_flagged_rows(ax):
+    cov = np.array([[2.0, 0.5, 1.0], [0.5, 1.0, 0.0], [1.0, 0.0, 2.0]])
+    mean, chol = np.arange(12.0).reshape(4, 3), np.tile(np.linalg.cholesky(cov), (4, 1, 1))
+    extras = {"weights": np.array([[1, 1], [1, 0.1], [0.9, 1], [1, 1]])}
+    estimates = kj.Estimates(mean, chol, 0.0, np.zeros(4), 0, -1, extras)
+    plot.track(estimates, mean + 1, components=(0, 2), ellipses=2, ax=ax)
+    ellipse, _ = ax.patches
+    assert (ellipse.width, ellipse.height) == pytest.approx(2 * np.sqrt([17.974, 5.9915]), rel=1e-4)
+    assert ellipse.angle % 180 == pytest.approx(45)
+    np.testing.assert_array_equal(ax.lines[-1].get_xydata(), [[3, 5]])
+    with pytest.raises(ValueError, match="one run"):
+        plot.track(estimates._replace(mean=mean[None]), ax=ax)
+
+
+@pytest.fixture
+def swept():
+    values, dims = np.arange(1.0, 13).reshape(3, 2, 2, 1), ("noise", "kind", "filter", "state")
+    labels = {"noise": [100, 1, 10], "kind": list(NAMES), "filter": list(NAMES), "state": ["x0"]}
+    return xarray.Dataset({"armse": (dims, values), "armse_se": (dims, values / 10)}, labels)
+
+
+def test_sweep_curves_are_in_order_and_ask_for_what_is_undecided(ax, swept):
+    plot.sweep(swept, "noise", kind=NAMES[1], ax=ax)
+    np.testing.assert_array_equal(ax.lines[0].get_xydata(), [[1, 7], [10, 11], [100, 3]])
+    assert (legend(ax), ax.get_xscale()) == (list(NAMES), "log")
+    with pytest.raises(ValueError, match="as in kind="):
+        plot.sweep(swept, "noise", ax=ax)
+    with pytest.raises(ValueError, match="no kind='other'"):
+        plot.sweep(swept, "noise", kind="other", ax=ax)
+
+
+def test_heatmap_has_a_cell_for_each_point(ax, swept):
+    plot.heatmap(swept, "noise", "kind", filter=NAMES[1], ax=ax)
+    np.testing.assert_array_equal(ax.images[0].get_array(), [[2, 6, 10], [4, 8, 12]])

@@ -1,0 +1,42 @@
+import io
+
+import pytest
+
+from kalmanjax import cli, studies
+from kalmanjax.progress import progress_bar
+
+
+def test_list_names_every_study(capsys):
+    assert cli.main(["list"]) == 0
+    assert {"huber-bearings", "huber-reentry", *studies.available()} <= set(
+        capsys.readouterr().out.split()
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["huber-bearing"], "Did you mean huber-bearings?"),
+        (["huber-bearings", "--runs", "0"], "runs must be at least 1"),
+        (["huber-bearings", "--seed", "-1"], "seed must be at least 0"),
+        (["huber-bearings", "--out", "file"], "must be a folder"),
+    ],
+)
+def test_bad_arguments_get_one_line(arguments, message, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "file").touch()
+    assert cli.main(["run", *arguments]) != 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_only_on_a_terminal(terminal, monkeypatch):
+    stream = io.StringIO()
+    monkeypatch.setattr(stream, "isatty", lambda: terminal, raising=False)
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.setenv("TERM", "xterm")
+    with progress_bar("[/Runs]", 10, completed=2) as advance:
+        advance(3)
+    shown = stream.getvalue()
+    assert all(part in shown for part in ("[/Runs]", "5/10", "left")) if terminal else not shown
