@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -35,7 +36,7 @@ def descend(
     def as_tree(vector: Array) -> Any:
         return space.tree(space.split_free(vector), with_fixed=False)
 
-    @jax.jit
+    @eqx.filter_jit
     def propose(state: Any, free: Array, loss: Array, gradient: Array, data: Dataset) -> Any:
         def value_fn(tree: Any) -> Array:
             return problem.loss_at(space.constrain(join(jax.tree.leaves(tree))), data)[0]
