@@ -28,7 +28,7 @@ def robust(*, skew: Any = None, iterations: int = 1) -> GaussianFilter:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 0.1, 1.0, 1.0)
         >>> out = kj.filter(model, kj.robust(), [0.5, 8.0, 0.7])
         >>> np.round(out.extras["outlier_probability"][:, 0].tolist(), 2)
-        array([0.46, 1.  , 0.46])
+        array([0.04, 1.  , 0.04])
     """
     return GaussianFilter(update=ScaleMixture(per_sensor=True, skew=skew), iterations=iterations)
 

@@ -17,6 +17,8 @@ __all__ = ["Claim", "Findings", "Study", "available", "get", "run"]
 _PAPERS = [
     "huber",
     "fading",
+    "delay",
+    "hyperbolic",
     "cpcrlb",
 ]
 

@@ -18,7 +18,7 @@ class Correntropy(AbstractUpdate):
     the bandwidth: after a vague prior or a long gap it can ignore every row.
 
     Its likelihood is the normalised Gaussian density under the model's noise, which outliers
-    dominate. `extras["weight"]` is the row's weight.
+    dominate. `extras["weight"]` is the row's weight, which is at least 1e-12.
 
     Args:
         bandwidth: The kernel's width, in standard deviations of the noise.
@@ -37,4 +37,5 @@ class Correntropy(AbstractUpdate):
 
     def __call__(self, prior: Belief, innovation: Innovation, state: None) -> Posterior:
         weight = jnp.exp(-0.5 * innovation.squared_residual * (1 / self.bandwidth) ** 2)
+        weight = jnp.maximum(weight, 1e-12)
         return condition(prior, innovation.reweighted(weight))._replace(extras={"weight": weight})

@@ -30,7 +30,7 @@ from kalmanjax.updates.variational import (
 
 
 class Memory(NamedTuple):
-    """The priors of the covariance and of the nominal noise's probability, where they are carried."""
+    """The priors of `R` and of `λ`, where they pass from row to row."""
 
     noise: NoiseEstimate | None
     counts: Float[Array, " 2"] | None
@@ -51,7 +51,7 @@ class Hyperbolic(AbstractUpdate):
 
     Its likelihood is the variational lower bound on the row's normalised density. `extras` has the
     `"outlier_probability"` and the `"weight"` that divides the covariance, for the row or for each
-    sensor.
+    sensor. Both are zero where nothing was measured.
 
     Args:
         variant: `(delta, omega, eta)`, or a name: `"t"` is (-2, 2, 0), `"nig"` (-0.5, 2, 2),
@@ -189,7 +189,7 @@ class Hyperbolic(AbstractUpdate):
 
 
 class _Factors(NamedTuple):
-    """One group's posterior. `chances` and `counts` are for the nominal noise, then for outliers."""
+    """One group's posterior. `chances` and `counts` are for nominal noise, then outliers."""
 
     log_odds: Array
     chances: Float[Array, " 2"]
@@ -324,11 +324,8 @@ class _Group:
         return unless_empty(self.counted, Memory(noise, counts), self.memory)
 
     def report(self, last: _Factors) -> dict[str, Array]:
-        expected = self._unless_certain(self.counts / jnp.sum(self.counts))
-        outlier, weight = unless_empty(
-            self.counted, (last.chances[1], last.weight), (expected[1], 0)
-        )
-        return {"outlier_probability": outlier, "weight": weight}
+        figures = {"outlier_probability": last.chances[1], "weight": last.weight}
+        return {name: unless_empty(self.counted, figure, 0) for name, figure in figures.items()}
 
     def _fit_noise(self, factors: _Factors, scatter: Residual) -> Array:
         if self.noise is None:

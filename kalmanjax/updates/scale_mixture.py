@@ -20,6 +20,8 @@ from kalmanjax.updates.innovation import Innovation
 from kalmanjax.updates.sensors import Sensors, observed_skew
 
 _LOG_SCALES = np.arange(-3.0, 15.0)
+_FIRST_OUTLIER = -int(np.sum(_LOG_SCALES >= 2))
+"""Where, counting from the last component, the scales that are reported as outliers start."""
 _NEVER = -1e30
 """The log of probability zero. Unlike an infinity, it can be subtracted from itself."""
 
@@ -43,11 +45,15 @@ class HeavyTails(NamedTuple):
     nominal: Float[Array, ""]
     scale: GIG
 
-    def components(self) -> Components:
-        dtype = self.nominal.dtype
-        grid = jax.nn.log_softmax(self.scale.log_kernel(jnp.asarray(_LOG_SCALES, dtype)))
-        log_weights = jnp.append(_log(self.nominal), _log(1 - self.nominal) + grid)
-        return Components(log_weights, jnp.asarray(np.exp(np.r_[0, _LOG_SCALES]), dtype))
+    def components(self, skewed: bool) -> Components:
+        dtype, logs, nominal = self.nominal.dtype, _LOG_SCALES, self.nominal
+        grid = jax.nn.log_softmax(self.scale.log_kernel(jnp.asarray(logs, dtype)))
+        if not skewed:  # The grid's unit scale is then the nominal noise again.
+            unit = int(np.searchsorted(logs, 0))
+            nominal += (1 - nominal) * jnp.exp(grid[unit])
+            grid, logs = jnp.delete(grid, unit), np.delete(logs, unit)
+        log_weights = jnp.append(_log(nominal), _log(1 - self.nominal) + grid)
+        return Components(log_weights, jnp.asarray(np.exp(np.r_[0, logs]), dtype))
 
 
 class OutliersAndManoeuvres(NamedTuple):
@@ -57,7 +63,7 @@ class OutliersAndManoeuvres(NamedTuple):
     manoeuvre: Float[Array, ""]
     inflation: Float[Array, ""]
 
-    def components(self) -> Components:
+    def components(self, skewed: bool) -> Components:
         weights = jnp.stack([1 - self.outlier - self.manoeuvre, self.outlier, self.manoeuvre])
         noise, prior = (jnp.where(np.arange(3) == index, self.inflation, 1) for index in (1, 2))
         return Components(_log(weights), noise, prior)
@@ -71,9 +77,9 @@ class ScaleMixture(AbstractUpdate):
     a doubtful row can widen the estimate. Nothing is iterated.
 
     Its likelihood is the mixture's normalised density; per sensor, the product of each component's
-    given the earlier ones. `extras["outlier_probability"]` is the posterior probability that the
-    noise was not the nominal one, for the row or for each sensor. Without evidence it is
-    `1 - nominal`.
+    given the earlier ones. `extras["outlier_probability"]` is the posterior probability that `τ` is
+    at least `e²`, for the row or for each sensor, and zero where nothing was measured. By default
+    it passes one half at about three standard deviations.
 
     Args:
         nominal: The prior probability of the nominal noise.
@@ -140,7 +146,7 @@ class ScaleMixture(AbstractUpdate):
     def __call__(self, prior: Belief, innovation: Innovation, state: None) -> Posterior:
         skew = None if self.skew is None else observed_skew(self.skew, innovation)
         absorb = _sensor_by_sensor if self.per_sensor else _jointly
-        return absorb(self.mixture.components(), prior, innovation, skew)
+        return absorb(self.mixture.components(skew is not None), prior, innovation, skew)
 
 
 def _jointly(
@@ -168,8 +174,8 @@ def _jointly(
     nothing = jnp.full((), _NEVER, prior.mean.dtype), jnp.zeros_like(prior.mean), prior.chol
     steps = components, components.skew_scales
     (total, shift, chol), scores = jax.lax.scan(merge, nothing, steps)
-    shares = jnp.exp(scores - total)
-    extras = {"outlier_probability": jnp.sum(shares[1:])}
+    shares = jnp.where(anything, jnp.exp(scores - total), 0)
+    extras = {"outlier_probability": jnp.sum(shares[_FIRST_OUTLIER:])}
     if components.prior_scales is not None:
         extras = {"outlier_probability": shares[1], "manoeuvre_probability": shares[2]}
     belief = Belief(prior.mean + shift, jnp.where(anything, jnp.tril(chol), prior.chol))
@@ -218,8 +224,7 @@ def _sensor_by_sensor(
     leans = None if skew is None else sensors.separate(skew)
     steps = np.arange(count, dtype=np.uint32), innovation.observed, sensors.variances, leans
     (rows, rest), (log_densities, outliers) = written_out_scan(absorb, (rows, rest), steps)
-    outliers = jnp.where(innovation.observed, outliers, 1 - jnp.exp(components.log_weights[0]))
-    extras = {"outlier_probability": outliers}
+    extras = {"outlier_probability": jnp.where(innovation.observed, outliers, 0)}
     if innovation.residual.signed is not None:
         extras["dropped_terms"] = common.dropped & ~jnp.asarray(innovation.unexplained.dropped)
     belief = Belief(prior.mean - rest[count:], rows[count:, :size])
@@ -244,28 +249,33 @@ def _match_moments(
     components: Components, spread: Array, noise: Array, surprise: Array, offsets: Array | None
 ) -> _Match:
     """The library's hottest code: a component costs one exponential and one inverse root."""
-    scales = components.noise_scales
+    # Powers of a variance would overflow single precision in some units, so these have none.
+    scales, whiten = components.noise_scales, jax.lax.rsqrt(jax.lax.stop_gradient(spread + noise))
+    spread, noise, surprise = spread * whiten**2, noise * whiten**2, surprise * whiten
+    offsets = None if offsets is None else offsets * whiten
     roots = jax.lax.rsqrt(spread + scales * noise)
     precisions = roots * roots
     errors = surprise if offsets is None else surprise - offsets
     exponents = components.log_weights - (0.5 * errors**2) * precisions
     peak = jax.lax.stop_gradient(jnp.max(exponents))
     weights = jnp.exp(exponents - peak) * roots
-    outliers = jnp.sum(weights[1:])
-    total = weights[0] + outliers
+    outliers = jnp.sum(weights[_FIRST_OUTLIER:])
+    total = jnp.sum(weights[:_FIRST_OUTLIER]) + outliers
     share = 1 / total
 
     weighted = weights * precisions
     precision = jnp.sum(weighted) * share
     pull = surprise * precision if offsets is None else jnp.sum(weighted * errors) * share
     # Each pull less the nominal one, without subtracting them: under a vague prior they all agree.
-    gaps = (scales - scales[0]) * (surprise * precisions[0] * noise)
-    gaps = gaps if offsets is None else gaps + offsets
+    gaps, unit = scales - scales[0], surprise * precisions[0] * noise
+    if offsets is not None:
+        gaps, unit = gaps * unit + offsets, jnp.ones_like(unit)
     deviations = gaps * precisions - jnp.sum(weighted * gaps) * share
-    disagreement = jnp.sum(weights * deviations**2) * share
+    disagreement = jnp.sum(weights * deviations * deviations) * share * unit * unit
     kept = jnp.sum(weighted * scales) * share * noise + spread * disagreement
-    log_density = peak + jnp.log(total * float((2 * np.pi) ** -0.5))
-    return _Match(pull, precision - disagreement, kept, log_density, outliers * share)
+    log_density = peak + jnp.log(total * whiten * float((2 * np.pi) ** -0.5))
+    precision = (precision - disagreement) * whiten**2
+    return _Match(pull * whiten, precision, kept, log_density, outliers * share)
 
 
 def _log(probability: Array) -> Array:
