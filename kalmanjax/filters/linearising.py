@@ -4,12 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from kalmanjax.filters.base import Row
-from kalmanjax.linalg import matmul, solve_lower, solve_upper
+from kalmanjax.linalg import matmul
+from kalmanjax.linalg.regression import slope_matrix
 from kalmanjax.models.angles import wrap
 from kalmanjax.models.distributions import AbstractDistribution, Belief
 from kalmanjax.models.model import Stage
@@ -49,12 +51,19 @@ def innovate(
     rule: AbstractRule, stage: Stage, belief: Belief, row: Row, key: PRNGKeyArray | None
 ) -> Innovation:
     """The row, with the measurement function linearised over `belief`."""
+
+    def present(function: Callable[..., Array]) -> Callable[..., Array]:
+        # A random rule factors its residual, which would spread a missing sensor's NaN.
+        if rule.needs_key:
+            return lambda *args: jnp.where(row.observed, function(*args), 0)
+        return function
+
     if stage.noisy_measurement is None:
-        sensed, centre = project(rule, stage.measurement, belief, stage.angles, key)
+        sensed, centre = project(rule, present(stage.measurement), belief, stage.angles, key)
         y, noise = row.y - stage.measurement_noise.mean, stage.measurement_noise.chol
     else:
         sensed, centre, noise = _project_jointly(
-            rule, stage.sense, belief, stage.measurement_noise, stage.angles, key
+            rule, present(stage.sense), belief, stage.measurement_noise, stage.angles, key
         )
         y = row.y
     return Innovation(
@@ -65,6 +74,7 @@ def innovate(
         observed=row.observed,
         centre=wrap(y - centre, stage.angles),
         relinearise=lambda other: innovate(rule, stage, other, row, key),
+        expected=sensed.value,
     ).keeping(row.observed)
 
 
@@ -84,14 +94,17 @@ def _project_jointly(
     return found._replace(slope=found.slope[:, :size]), centre, found.slope[:, size:]
 
 
+def sensor_matrix(innovation: Innovation, belief: Belief) -> Float[Array, "m n"]:
+    """The slope of a row that was linearised over `belief`, per unit of the state itself."""
+    jacobian = jax.jacfwd(lambda x: -innovation.at(Belief(x, belief.chol)).centre)(belief.mean)
+    return slope_matrix(innovation.slope, belief.mean, belief.chol, innovation.expected, jacobian)
+
+
 def relinearised(innovation: Innovation, prior: Belief, posterior: Belief) -> Innovation:
     """The row as an observation of `prior` still, but with `h` linearised over `posterior`."""
     there = innovation.at(posterior)
-    shrinkage = jnp.tril(solve_lower(prior.chol, posterior.chol))
-    # As a correction, so that a direction which the posterior knows exactly keeps its old slope.
-    change = there.slope - matmul(innovation.slope, shrinkage)
-    slope = innovation.slope + solve_upper(shrinkage, change.T).T
-    moved = matmul(slope, solve_lower(prior.chol, posterior.mean - prior.mean))
+    matrix = sensor_matrix(there, posterior)
+    slope, moved = matmul(matrix, prior.chol), matmul(matrix, posterior.mean - prior.mean)
     return dataclasses.replace(
         there, value=there.value + moved, slope=slope, centre=there.centre + moved
     )

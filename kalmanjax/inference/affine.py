@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from kalmanjax.filters.base import Row
-from kalmanjax.filters.linearising import innovate, propagate
-from kalmanjax.inference.regression import rounding_in
-from kalmanjax.linalg import matmul, solve_upper
+from kalmanjax.filters.linearising import innovate, propagate, sensor_matrix
+from kalmanjax.linalg import matmul
+from kalmanjax.linalg.regression import slope_matrix
 from kalmanjax.models.angles import wrap
 from kalmanjax.models.distributions import Belief
 from kalmanjax.models.model import Model, Stage
@@ -54,37 +54,20 @@ def linearise_row(
     """
     observed = ~jnp.isnan(y)
     row = Row(jnp.where(observed, y, 0), observed, None, jnp.zeros((), np.int32), key)
-    identity = jnp.eye(stage.size, dtype=stage.dtype)
     prediction = propagate(rule, stage, before, subkey(key, 0))
     innovation = innovate(rule, stage, after, row, subkey(key, 1))
     # Over a standard normal, Taylor's slope is the Jacobian.
-    transition = propagate(Taylor(), stage, Belief(before.mean, identity), None).motion.slope
-    measurement = innovate(Taylor(), stage, Belief(after.mean, identity), row, None).slope
-    if not isinstance(rule, Taylor):
-        transition = _matching(transition, prediction.motion.slope, before, prediction.motion.value)
-        measurement = _matching(measurement, innovation.slope, after, row.y - innovation.value)
+    standard = Belief(before.mean, jnp.eye(stage.size, dtype=stage.dtype))
+    motion, jacobian = prediction.motion, propagate(Taylor(), stage, standard, None).motion.slope
     affine = AffineRow(
-        transition,
+        slope_matrix(motion.slope, before.mean, before.chol, motion.value, jacobian),
         wrap(prediction.belief.mean - after.mean, stage.state_angles),
-        prediction.motion.residual.plus(prediction.noise).chol,
+        motion.residual.plus(prediction.noise).chol,
         jnp.where(observed, innovation.value, jnp.nan),
-        measurement,
+        sensor_matrix(innovation, after),
         innovation.unexplained.chol,
     )
     return affine, SensorNoise(innovation.noise, innovation.residual)
-
-
-def _matching(jacobian: Array, slope: Array, belief: Belief, value: Array) -> Array:
-    """The matrix `M` with `M chol = slope`, for a function with about this value.
-
-    Where the belief is too narrow for a rule's points to tell, it is the Jacobian.
-    """
-    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-    excess = slope - matmul(jacobian, belief.chol)
-    reach = jnp.abs(belief.mean) + jnp.sum(jnp.abs(belief.chol), axis=1)
-    sizes = jnp.abs(value) + matmul(jnp.abs(jacobian), reach)
-    excess -= rounding_in(excess, sizes[:, None])
-    return jacobian + solve_upper(belief.chol, excess.T).T
 
 
 def affine_model(prior: Belief) -> Model:
@@ -99,7 +82,7 @@ def affine_model(prior: Belief) -> Model:
 
 
 def is_linear(model: Model, u: Any) -> bool:
-    """Whether the model's operations prove it linear in the state and the noises, with no angles."""
+    """Whether the operations prove the model linear in the state and noises, with no angles."""
     stage, size = model.at(u), model.size
 
     def is_affine_in_both(function: Any, noise_size: int) -> bool:

@@ -57,8 +57,8 @@ class FixedLag(AbstractFilter):
     """A filter that also looks back: after row `t` it reports `p(x_{t-lag} | y_1..y_t)`.
 
     It is `smooth(..., lag=lag)` for `step`, with a state of constant size. The estimate is the
-    filter's own, and `extras["lagged_mean"]` and `extras["lagged_chol"]` describe the earlier state.
-    Until `lag` rows have passed, that is `x_0`.
+    filter's own, and `extras["lagged_mean"]` and `extras["lagged_chol"]` describe the earlier
+    state. Until `lag` rows have passed, that is `x_0`.
 
     Args:
         method: A Gaussian filter that `smooth` accepts.

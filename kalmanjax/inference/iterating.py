@@ -61,7 +61,7 @@ def reweights(method: GaussianFilter) -> bool:
 
 
 def iterate(run: Run, iterations: int, guess: Track | None, parallel: bool, damping: Any) -> Pass:
-    """The last of these passes. Without a guess at the track, the first is the ordinary smoother."""
+    """The last of these passes. Without a guess, the first is the ordinary smoother."""
     if guess is not None:
         return _repeat(run, iterations, guess, parallel, damping)
     first, initial, _ = smooth_once(run)

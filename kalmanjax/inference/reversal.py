@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from kalmanjax.filters.gaussian import GaussianFilter
 from kalmanjax.filters.linearising import Prediction, propagate
-from kalmanjax.inference.regression import regress, rounding_in
 from kalmanjax.linalg import matmul, solve_lower
+from kalmanjax.linalg.regression import regress, rounding_in
 from kalmanjax.models.angles import wrap
 from kalmanjax.models.distributions import Belief
 from kalmanjax.models.model import Stage

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from kalmanjax.inference.affine import AffineRow
-from kalmanjax.inference.regression import regress
 from kalmanjax.linalg import matmul, solve_lower, tria
+from kalmanjax.linalg.regression import regress
 from kalmanjax.models.distributions import Belief
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from kalmanjax.filters.base import AbstractFilter
 from kalmanjax.filters.gaussian import GaussianFilter
-from kalmanjax.filters.parts import IgnoreDelay
 from kalmanjax.filters.particle import ParticleFilter
+from kalmanjax.filters.parts import IgnoreDelay
 from kalmanjax.inference.recordings import check_method
 from kalmanjax.models.model import Model
 

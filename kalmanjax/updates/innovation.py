@@ -34,6 +34,7 @@ class Innovation:
         centre: The measurement minus `h` at the predicted mean.
         relinearise: The same row, seen from another belief. Use `at`.
         is_nominal: Whether the noise is still the model's.
+        expected: The predicted measurement, whose size sets the rounding error of the rest.
 
     Example:
         >>> class Halved(kj.AbstractUpdate):
@@ -49,6 +50,7 @@ class Innovation:
     centre: Float[Array, " m"]
     relinearise: Callable[[Belief], "Innovation"]
     is_nominal: bool = True
+    expected: Float[ArrayLike, "*m"] = 0.0
 
     @property
     def count(self) -> Float[Array, ""]:

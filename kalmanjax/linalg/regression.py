@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from kalmanjax.hints import assume_finite, written_out_scan
-from kalmanjax.linalg import LARGEST_SMALL, matmul, solve_lower
+from kalmanjax.linalg.products import LARGEST_SMALL, matmul, solve_lower, solve_upper
 
 
 def regress(
@@ -14,7 +14,7 @@ def regress(
     known_chol: Float[Array, "m m"],
     weights: Float[ArrayLike, " k"] | None = None,
 ) -> tuple[Float[Array, "n m"], Float[Array, "n k"]]:
-    """Splits `targets z` into a multiple of the whitened `known z`, and a rest uncorrelated with it.
+    """Splits `targets z` into a multiple of the whitened `known z`, and an uncorrelated rest.
 
     The components of `z` are independent, with the variances `weights`, or one. `known_chol` is the
     factor of the covariance of `known z`. `targets` has zeros in the columns that it lacks.
@@ -37,6 +37,25 @@ def regress(
 
     rest, shares = written_out_scan(remove, targets, (basis, duals))
     return shares.T, rest
+
+
+def slope_matrix(
+    slope: Float[Array, "m n"],
+    mean: Float[Array, " n"],
+    chol: Float[Array, "n n"],
+    value: Float[ArrayLike, "*m"],
+    jacobian: Float[Array, "m n"],
+) -> Float[Array, "m n"]:
+    """The matrix `M` with `M chol = slope`, for a function with this value and Jacobian at `mean`.
+
+    Where `chol` is too narrow for the slope to be more than rounding error, it is the Jacobian.
+    """
+    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    excess = slope - matmul(jacobian, chol)
+    reach = jnp.abs(mean) + jnp.sum(jnp.abs(chol), axis=1)
+    sizes = jnp.abs(value) + matmul(jnp.abs(jacobian), reach)
+    excess -= rounding_in(excess, sizes[:, None])
+    return jacobian + solve_upper(chol, excess.T).T
 
 
 def rounding_in(change: Array, sizes: Array, unit: Array | float = 1.0) -> Array:
