@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, Literal, TypeVar, get_args
 
 import jax
@@ -14,6 +15,8 @@ from kalmanjax.lanes.program import Scan, scan_p
 
 Backend = Literal["auto", "native", "xla"]
 Carry = TypeVar("Carry")
+
+_enclosing: ContextVar[str] = ContextVar("backend of the scan being traced", default="auto")
 
 
 def scan(
@@ -36,7 +39,8 @@ def scan(
         backend: `"auto"` falls back to XLA when the step cannot be compiled or is too large to
             gain; `"native"` raises a `ValueError` that names the cause; `"xla"` is `lax.scan`.
             The environment variable `KALMANJAX_BACKEND` takes the place of `"auto"`, and its value
-            `xla` overrides `"native"` too.
+            `xla` overrides `"native"` too. A scan inside another's step takes `"auto"` to mean the
+            outer one's choice, and if it is mapped, it has the lanes and the outer one stays on XLA.
 
     Example:
         >>> from kalmanjax import lanes
@@ -46,9 +50,13 @@ def scan(
     """
 
     def on_xla(init: Carry, xs: Any) -> tuple[Carry, Any]:
-        return jax.lax.scan(step, init, xs, length=length, reverse=reverse)
+        token = _enclosing.set(backend)
+        try:
+            return jax.lax.scan(step, init, xs, length=length, reverse=reverse)
+        finally:
+            _enclosing.reset(token)
 
-    backend = _chosen(backend)
+    backend = chosen(backend)
     if backend == "xla" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return on_xla(init, xs)
 
@@ -66,17 +74,30 @@ def scan(
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _chosen(backend: str) -> str:
+def chosen(backend: Any) -> Any:
+    """The back end that a scan would take here, given the environment and any enclosing scan."""
     setting = os.environ.get("KALMANJAX_BACKEND") or "auto"
     for name, value in (("backend", backend), ("KALMANJAX_BACKEND", setting)):
         if not isinstance(value, str) or value not in get_args(Backend):
             raise ValueError(f'{name} must be "auto", "native" or "xla", but is {value!r}.')
+    backend = _enclosing.get() if backend == "auto" else backend
     return setting if backend == "auto" or setting == "xla" else backend
+
+
+def _holds_mapped_scan(jaxpr: Any) -> bool:
+    return any(
+        eqn.params["scan"].runs > 1
+        if eqn.primitive is scan_p
+        else any(map(_holds_mapped_scan, core.jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
 
 
 def _native(eqn: Any, concrete: dict[Any, Any], required: bool) -> Any:
     """Our equation for one of `lax.scan`. Concrete constants move into the step, where they fold."""
     step, (consts, carries) = eqn.params["jaxpr"], jaxprs.scan_counts(eqn.params)
+    if _holds_mapped_scan(step.jaxpr):
+        return eqn
     try:
         if step.effects:
             raise Unsupported(f"the step has side effects ({', '.join(map(str, step.effects))})")
