@@ -16,7 +16,7 @@ from kalmanjax.lanes.program import Scan, scan_p
 Backend = Literal["auto", "native", "xla"]
 Carry = TypeVar("Carry")
 
-_enclosing: ContextVar[str] = ContextVar("backend of the scan being traced", default="auto")
+_enclosing = ContextVar("backend", default="auto")
 
 
 def scan(
@@ -38,9 +38,8 @@ def scan(
         reverse: Whether to start from the last row.
         backend: `"auto"` falls back to XLA when the step cannot be compiled or is too large to
             gain; `"native"` raises a `ValueError` that names the cause; `"xla"` is `lax.scan`.
-            The environment variable `KALMANJAX_BACKEND` takes the place of `"auto"`, and its value
-            `xla` overrides `"native"` too. A scan inside another's step takes `"auto"` to mean the
-            outer one's choice, and if it is mapped, it has the lanes and the outer one stays on XLA.
+            In place of `"auto"` comes the choice of an enclosing scan, or else the environment
+            variable `KALMANJAX_BACKEND`, whose value `xla` overrides `"native"` too.
 
     Example:
         >>> from kalmanjax import lanes
@@ -50,27 +49,25 @@ def scan(
     """
 
     def on_xla(init: Carry, xs: Any) -> tuple[Carry, Any]:
-        token = _enclosing.set(backend)
-        try:
-            return jax.lax.scan(step, init, xs, length=length, reverse=reverse)
-        finally:
-            _enclosing.reset(token)
+        return jax.lax.scan(step, init, xs, length=length, reverse=reverse)
 
     backend = chosen(backend)
-    if backend == "xla" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return on_xla(init, xs)
-
-    # Tracing `lax.scan` itself brings its checks, its messages and its promotion of the carry.
-    closed, shapes = jax.make_jaxpr(on_xla, return_shape=True)(init, xs)
+    token = _enclosing.set(backend)
+    try:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return on_xla(init, xs)
+        # Tracing `lax.scan` itself brings its checks, its messages and its promotion of the carry.
+        closed, shapes = jax.make_jaxpr(on_xla, return_shape=True)(init, xs)
+    finally:
+        _enclosing.reset(token)
     values = zip(closed.jaxpr.constvars, closed.consts, strict=True)
     concrete = {var: value for var, value in values if not isinstance(value, jax.core.Tracer)}
     eqns = [
-        _native(eqn, concrete, backend == "native") if eqn.primitive.name == "scan" else eqn
+        _replacement(eqn, concrete, backend) if eqn.primitive.name == "scan" else eqn
         for eqn in closed.jaxpr.eqns
     ]
-    results = jax.core.eval_jaxpr(
-        closed.jaxpr.replace(eqns=eqns), closed.consts, *jax.tree.leaves((init, xs))
-    )
+    operands = jax.tree.leaves((init, xs))
+    results = jax.core.eval_jaxpr(closed.jaxpr.replace(eqns=eqns), closed.consts, *operands)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -80,34 +77,33 @@ def chosen(backend: Any) -> Any:
     for name, value in (("backend", backend), ("KALMANJAX_BACKEND", setting)):
         if not isinstance(value, str) or value not in get_args(Backend):
             raise ValueError(f'{name} must be "auto", "native" or "xla", but is {value!r}.')
-    backend = _enclosing.get() if backend == "auto" else backend
-    return setting if backend == "auto" or setting == "xla" else backend
+    asked = (backend, _enclosing.get(), setting)
+    return "xla" if setting == "xla" else next((name for name in asked if name != "auto"), "auto")
 
 
-def _holds_mapped_scan(jaxpr: Any) -> bool:
-    return any(
-        eqn.params["scan"].runs > 1
-        if eqn.primitive is scan_p
-        else any(map(_holds_mapped_scan, core.jaxprs_in_params(eqn.params)))
-        for eqn in jaxpr.eqns
-    )
-
-
-def _native(eqn: Any, concrete: dict[Any, Any], required: bool) -> Any:
-    """Our equation for one of `lax.scan`. Concrete constants move into the step, where they fold."""
-    step, (consts, carries) = eqn.params["jaxpr"], jaxprs.scan_counts(eqn.params)
-    if _holds_mapped_scan(step.jaxpr):
-        return eqn
+def _may_compile(step: Any, backend: str) -> bool:
+    """What can be told before the dead outputs are known."""
+    inner = (eqn.params["scan"] for eqn in jaxprs.equations(step.jaxpr) if eqn.primitive is scan_p)
+    if backend == "xla" or any(scan.runs != 1 for scan in inner):  # those have the lanes already
+        return False
     try:
         if step.effects:
             raise Unsupported(f"the step has side effects ({', '.join(map(str, step.effects))})")
-        launch.check_size(step, required)
+        launch.check_size(step, backend == "native")
     except Unsupported as cause:
-        decline(cause, required)
-        return eqn
+        decline(cause, backend == "native")
+        return False
     except core.InconclusiveDimensionOperation:  # symbolic shapes, which only jax.export has
-        return eqn
+        return False
+    return True
 
+
+def _replacement(eqn: Any, concrete: dict[Any, Any], backend: str) -> Any:
+    """Our equation for one of `lax.scan`. Concrete constants move into the step, where they fold."""
+    step, (consts, carries) = eqn.params["jaxpr"], jaxprs.scan_counts(eqn.params)
+    native = _may_compile(step, backend)
+    if not native and not jaxprs.split_invariant(step, consts):
+        return eqn
     bound, variables, operands = [], [], []
     for position, (var, atom) in enumerate(zip(step.jaxpr.invars, eqn.invars, strict=True)):
         value = atom.val if isinstance(atom, core.Literal) else concrete.get(atom)
@@ -122,7 +118,17 @@ def _native(eqn: Any, concrete: dict[Any, Any], required: bool) -> Any:
         returned=(True,) * carries,
         length=eqn.params["length"],
         reverse=eqn.params["reverse"],
-        required=required,
+        required=backend == "native",
         mapped=((),) * len(operands),
     )
-    return eqn.replace(primitive=scan_p, invars=operands, params={"scan": program})
+    primitive = scan_p if native else _OnXla("on_xla")
+    return eqn.replace(primitive=primitive, invars=operands, params={"scan": program})
+
+
+class _OnXla(core.Primitive):
+    """Becomes `lax.scan` as soon as it is bound, so that JAX's own derivatives apply."""
+
+    multiple_results = True
+
+    def bind(self, *operands: Any, **params: Any) -> list[Any]:
+        return params["scan"].on_xla(*operands)

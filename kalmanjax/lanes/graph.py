@@ -7,6 +7,7 @@ it is placed in the innermost of them.
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -150,8 +151,8 @@ class Loop:
 class Graph:
     """Makes nodes, each once, and knows which of them are finite."""
 
-    def __init__(self, limit: int) -> None:
-        self.size, self.limit = 0, limit
+    def __init__(self, limit: float = math.inf, inline: bool = False) -> None:
+        self.size, self.limit, self.inline = 0, limit, inline
         self.memo: dict[tuple, Node] = {}
         self.finite_if: dict[Node, tuple[Node, ...]] = {}
         self._finite: set[Node] = set()
@@ -181,6 +182,15 @@ class Graph:
         if op not in FOLDS:
             return self.node(op, args, dtype)
         return self.constant(FOLDS[op](*[arg.value for arg in args]), dtype)
+
+    def call(
+        self, routine: Callable[..., Any], args: tuple[Node, ...], results: int
+    ) -> tuple[Node, ...]:
+        """The results of a function that is compiled once, however often it is used."""
+        if self.inline:
+            return routine(*args)
+        call = (self.node("call", args, args[0].dtype, routine),)
+        return tuple(self.node("part", call, args[0].dtype, k) for k in range(results))
 
     def leaf(self, op: str, dtype: np.dtype, detail: Any, scope: int = 0) -> Node:
         node = Node(self, op, (), dtype, detail)
@@ -414,7 +424,7 @@ def pick(index: Node, options: Sequence[Node]) -> Node:
 
 
 def call_libm(name: str, *args: Node, where: Node | None = None, otherwise: Any = 0) -> Node:
-    """The C library's function of this name, lane by lane: slow, unless `where` is false in all."""
+    """The C library's function, for a routine. It is slow, unless `where` is false in every lane."""
     first = args[0]
     where = first.graph.constant(True, BOOL) if where is None else where
     return first.graph.node("libm", (where, first.like(otherwise), *args), first.dtype, name)

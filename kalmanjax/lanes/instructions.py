@@ -3,11 +3,11 @@
 import struct
 from dataclasses import dataclass, field
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
 from kalmanjax.lanes.graph import BOOL, Node
+from kalmanjax.lanes.layout import Layout, Place
 
 FLOAT64 = np.dtype("float64")
 FLOAT_OPS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
@@ -19,39 +19,12 @@ INTEGER_OPS = {  # signed, unsigned
 }
 
 
-class Place(NamedTuple):
-    """Where a vector lies in the workspace: at `offset + stride * row` for a row of the tile."""
-
-    offset: int
-    stride: int = 0
-
-
 @dataclass
 class Module:
     """What the functions of one kernel share."""
 
-    width: int
-    mask_bytes: int  # a boolean is all ones or all zeros in a lane as wide as the main float type
     varying: set[Node]
-    places: dict[object, Place] = field(default_factory=dict)
-    declarations: dict[str, str] = field(default_factory=dict)
-
-    def itemsize(self, dtype: np.dtype) -> int:
-        return self.mask_bytes if dtype == BOOL else dtype.itemsize
-
-    def slot(self, dtype: np.dtype) -> int:
-        return self.width * self.itemsize(dtype)
-
-    def element(self, dtype: np.dtype) -> str:
-        if dtype.kind == "f":
-            return "double" if dtype.itemsize == 8 else "float"
-        return f"i{8 * self.itemsize(dtype)}"
-
-    def vector(self, element: str) -> str:
-        return element if self.width == 1 else f"<{self.width} x {element}>"
-
-    def splat(self, element: str, text: object) -> str:
-        return str(text) if self.width == 1 else f"splat ({element} {text})"
+    definitions: dict[str, str] = field(default_factory=dict)
 
 
 def literal(node: Node) -> str:
@@ -65,13 +38,33 @@ def literal(node: Node) -> str:
 class Writer:
     """Writes the body of a function of `ptr %memory, i64 %row`."""
 
-    def __init__(self, module: Module) -> None:
-        self.module, self.block = module, "entry"
-        self.lines = ["entry:"]
+    def __init__(self, module: Module, layout: Layout) -> None:
+        self.module, self.layout, self.width = module, layout, layout.width
+        self.block, self.lines = "entry", ["entry:"]
         self.names: dict[Node, str] = {}
         self.rows = {0: "%memory"}
-        self.type = cache(lambda dtype: module.vector(module.element(dtype)))
-        self.bits = module.vector("i1")
+        self.type = cache(lambda dtype: self.vector(self.element(dtype)))
+        self.bits = self.vector("i1")
+
+    def define(self, result_type: str, result: str = "") -> str:
+        """Add the function to the module, and return its name."""
+        name = f"@function{len(self.module.definitions)}"
+        memory = f"ptr dereferenceable({max(self.layout.size, 1)}) %memory"
+        header = f"define internal {result_type} {name}({memory}, i64 %row) #0 {{"
+        lines = [header, *self.lines, f"ret {result_type} {result}", "}"]
+        self.module.definitions[name] = "\n".join(lines)
+        return name
+
+    def element(self, dtype: np.dtype) -> str:
+        if dtype.kind == "f":
+            return "double" if dtype.itemsize == 8 else "float"
+        return f"i{8 * self.layout.itemsize(dtype)}"
+
+    def vector(self, element: str) -> str:
+        return element if self.width == 1 else f"<{self.width} x {element}>"
+
+    def splat(self, dtype: np.dtype, text: object) -> str:
+        return str(text) if self.width == 1 else f"splat ({self.element(dtype)} {text})"
 
     def let(self, code: str) -> str:
         name = f"%v{len(self.lines)}"
@@ -88,9 +81,9 @@ class Writer:
         name = self.names.get(node)
         if name is None:
             if node.value is not None:
-                name = self.module.splat(self.module.element(node.dtype), literal(node))
+                name = self.splat(node.dtype, literal(node))
             else:  # No function writes what it loads, so LLVM may load again instead of spilling.
-                address = self.address(self.module.places[node])
+                address = self.address(self.layout.places[node])
                 name = self.let(
                     f"load {self.type(node.dtype)}, ptr {address}, align 1, !invariant.load !0"
                 )
@@ -107,17 +100,15 @@ class Writer:
         return self.let(f"icmp slt {self.typed(node)}, zeroinitializer")
 
     def any_lane(self, condition: str) -> str:
-        width = self.module.width
+        width = self.width
         return self.let(
             f"icmp ne i{width} {self.let(f'bitcast {self.bits} {condition} to i{width}')}, 0"
         )
 
-    def first_lane(self, node: Node) -> str:
-        return (
-            self.value(node)
-            if self.module.width == 1
-            else self.let(f"extractelement {self.typed(node)}, i32 0")
-        )
+    def lane(self, node: Node, lane: int) -> str:
+        if self.width == 1:
+            return self.value(node)
+        return self.let(f"extractelement {self.typed(node)}, i32 {lane}")
 
     def intrinsic(self, name: str, dtype: np.dtype, *args: str) -> str:
         """LLVM declares an intrinsic on first use, and takes its variant from the types."""
@@ -129,8 +120,8 @@ class Writer:
         name = special(node) if special else self.arithmetic(node)
         if name is not None:
             self.names[node] = name
-            if node in self.module.places:
-                self.store(node, self.address(self.module.places[node]))
+            if node in self.layout.places:
+                self.store(node, self.address(self.layout.places[node]))
 
     def arithmetic(self, node: Node) -> str:
         op, kind = node.op, node.dtype.kind
@@ -164,9 +155,7 @@ class Writer:
         return self.intrinsic("fmuladd", node.dtype, *args)
 
     def _not(self, node: Node) -> str:
-        return self.let(
-            f"xor {self.typed(node.args[0])}, {self.module.splat(self.module.element(node.dtype), -1)}"
-        )
+        return self.let(f"xor {self.typed(node.args[0])}, {self.splat(node.dtype, -1)}")
 
     def _lt(self, node: Node) -> str:
         kind = node.args[0].dtype.kind
@@ -195,9 +184,22 @@ class Writer:
     _min = _max
 
     def _select(self, node: Node) -> str:
-        return self.choose(
-            self.condition(node.args[0]), node.dtype, *map(self.value, node.args[1:])
-        )
+        condition, yes, no = node.args
+        if (
+            self.width > 1
+            and 0 in (yes.value, no.value)
+            and node.dtype.itemsize == self.layout.mask_bytes
+        ):
+            # A mask needs no blend, which would compete with the multiplications for a port.
+            masks, kept = self.type(BOOL), yes if no.value == 0 else no
+            mask = self.value(condition)
+            if kept is no:
+                mask = self.let(f"xor {masks} {mask}, {self.splat(BOOL, -1)}")
+            bits = self.let(
+                f"and {masks} {mask}, {self.let(f'bitcast {self.typed(kept)} to {masks}')}"
+            )
+            return self.let(f"bitcast {masks} {bits} to {self.type(node.dtype)}")
+        return self.choose(self.condition(condition), node.dtype, self.value(yes), self.value(no))
 
     def _view(self, node: Node) -> str:
         return self.let(f"bitcast {self.typed(node.args[0])} to {self.type(node.dtype)}")
@@ -226,67 +228,59 @@ class Writer:
         return self.let(f"{instruction} {self.type(old)} {value} to {self.type(new)}")
 
     def _store(self, node: Node) -> None:
-        address = self.address(self.module.places[node.detail])
+        address = self.address(self.layout.places[node.detail])
         if len(node.args) == 2:
-            address = self.element_address(address, node.dtype, self.first_lane(node.args[1]))
+            address = self.element_address(address, node.dtype, self.lane(node.args[1], 0))
         self.store(node.args[0], address)
 
     def element_address(self, table: str, dtype: np.dtype, index: str) -> str:
-        return self.let(f"getelementptr [{self.module.slot(dtype)} x i8], ptr {table}, i32 {index}")
+        return self.let(f"getelementptr [{self.layout.slot(dtype)} x i8], ptr {table}, i32 {index}")
 
     def _table(self, node: Node) -> None:
-        start = self.module.places[node].offset
+        start = self.layout.places[node].offset
         for k, option in enumerate(node.args):
-            self.store(option, self.address(Place(start + k * self.module.slot(node.dtype))))
+            self.store(option, self.address(Place(start + k * self.layout.slot(node.dtype))))
 
     def _lookup(self, node: Node) -> str:
-        (table, index), module = node.args, self.module
-        element, vector, width = module.element(node.dtype), self.type(node.dtype), module.width
-        if table in module.places:
-            start, spacing = self.address(module.places[table]), width
-            if width == 1 or index not in module.varying:
-                address = self.element_address(start, node.dtype, self.first_lane(index))
+        (table, index), element, vector = node.args, self.element(node.dtype), self.type(node.dtype)
+        if table in self.layout.places:
+            start, spacing = self.address(self.layout.places[table]), self.width
+            if index not in self.module.varying:
+                address = self.element_address(start, node.dtype, self.lane(index, 0))
                 return self.let(f"load {vector}, ptr {address}, align 1")
         else:
             start, spacing = self.constant_table(table), 1
         result = "poison"
-        for lane in range(width):
-            row = (
-                self.value(index)
-                if width == 1
-                else self.let(f"extractelement {self.typed(index)}, i32 {lane}")
-            )
-            address = self.let(
-                f"getelementptr [{spacing} x {element}], ptr {start}, i32 {row}, i32 {lane % spacing}"
-            )
+        for lane in range(self.width):
+            indices = f"i32 {self.lane(index, lane)}, i32 {lane % spacing}"
+            address = self.let(f"getelementptr [{spacing} x {element}], ptr {start}, {indices}")
             scalar = self.let(f"load {element}, ptr {address}, align 1")
-            result = (
-                scalar
-                if width == 1
-                else self.let(f"insertelement {vector} {result}, {element} {scalar}, i32 {lane}")
-            )
+            if self.width == 1:
+                return scalar
+            result = self.let(f"insertelement {vector} {result}, {element} {scalar}, i32 {lane}")
         return result
 
     def constant_table(self, table: Node) -> str:
-        name, element = f"@table{table.index}", self.module.element(table.dtype)
-        if name not in self.module.declarations:
+        name, element = f"@table{table.index}", self.element(table.dtype)
+        if name not in self.module.definitions:
             items = ", ".join(f"{element} {literal(item)}" for item in table.args)
-            self.module.declarations[name] = (
+            self.module.definitions[name] = (
                 f"{name} = private constant [{len(table.args)} x {element}] [{items}]"
             )
         return name
 
     def _libm(self, node: Node) -> str:
-        """Behind a branch that is rarely taken. The workspace starts with room for the arguments."""
-        (where, otherwise, *args), module = node.args, self.module
-        module.declarations[node.detail] = f"declare double @{node.detail}(double, double)"
-        module.declarations["lanewise"] = LANEWISE.format(width=module.width)
+        """Behind a branch. Only routines have these; their memory starts with room for the call."""
+        where, otherwise, *args = node.args
+        lanewise = f"@lanewise{self.width}"
+        self.module.definitions[node.detail] = f"declare double @{node.detail}(double, double)"
+        self.module.definitions[lanewise] = LANEWISE.format(width=self.width)
         condition, usual, values = (
             self.condition(where),
             self.value(otherwise),
             list(map(self.value, args)),
         )
-        slots = [self.address(Place(k * module.slot(FLOAT64))) for k in range(len(args))]
+        slots = [self.address(Place(k * self.layout.slot(FLOAT64))) for k in range(len(args))]
         rare, after, doubles = (
             f"rare{len(self.lines)}",
             f"after{len(self.lines)}",
@@ -300,7 +294,7 @@ class Writer:
             self.lines.append(
                 f"store {doubles} {self.cast(value, node.dtype, FLOAT64)}, ptr {slot}, align 1"
             )
-        self.lines.append(f"call void @lanewise(ptr @{node.detail}, ptr %memory)")
+        self.lines.append(f"call void {lanewise}(ptr @{node.detail}, ptr %memory)")
         exact = self.cast(self.let(f"load {doubles}, ptr %memory, align 1"), FLOAT64, node.dtype)
         mixed = self.choose(condition, node.dtype, exact, usual)
         self.lines += [f"br label %{after}", f"{after}:"]
@@ -310,7 +304,7 @@ class Writer:
 
 # A C function of one double ignores a second, which every ABI passes in a register.
 LANEWISE = """
-define internal void @lanewise(ptr %function, ptr %first) noinline nounwind {{
+define internal void @lanewise{width}(ptr %function, ptr %first) noinline nounwind {{
 entry:
   br label %lane
 lane:

@@ -11,7 +11,8 @@ import numpy as np
 from kalmanjax.lanes import machine, passes
 from kalmanjax.lanes.flatten import dense_size, flatten
 from kalmanjax.lanes.graph import Node, Unsupported
-from kalmanjax.lanes.kernel import ALIGNMENT, Kernel, write_kernel
+from kalmanjax.lanes.kernel import Kernel, write_kernel
+from kalmanjax.lanes.layout import ALIGNMENT, Layout
 from kalmanjax.lanes.program import Scan
 from kalmanjax.lanes.rules.arrays import node_dtype
 from kalmanjax.lanes.runtime import OWN_STRUCTS, Lease, runtime
@@ -44,7 +45,8 @@ def prepare(scan: Scan) -> Launch:
     if len(nodes) > LARGEST_LIVE and not scan.required:
         raise Unsupported(f"the step is too large: {len(nodes):,} scalar operations")
     float_bytes = _main_float_bytes(nodes)
-    kernel = write_kernel(step, scan, nodes, _width(scan.runs, float_bytes), float_bytes)
+    layout = Layout(_width(scan.runs, float_bytes), float_bytes)
+    kernel = write_kernel(step, scan, nodes, layout, machine.target().vector_bytes)
     return _plan(scan, kernel, handler.lease(kernel.source, optimise=True), len(nodes))
 
 

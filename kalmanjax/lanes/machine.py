@@ -8,15 +8,14 @@ from typing import Any
 
 from kalmanjax.lanes.graph import Unsupported
 
-AVX512_CPUS = (
-    "x86-64-v4",
-    "skylake-avx512",
-    "cascadelake",
-    "icelake",
-    "sapphirerapids",
-    "znver4",
-    "znver5",
-)
+CPUS = {  # what `KALMANJAX_CPU` may name, and the feature that the host then needs
+    "x86-64": "+sse2",
+    "x86-64-v3": "+avx2",
+    "haswell": "+avx2",
+    "x86-64-v4": "+avx512vl",
+    "skylake-avx512": "+avx512vl",
+    "cortex-a53": "+neon",
+}
 _library_numbers = itertools.count()
 
 
@@ -39,12 +38,8 @@ class Target:
 
     @property
     def vector_bytes(self) -> int:
-        if not self.triple.startswith("x86_64"):
-            return 16
-        if not self.features:
-            return 64 if self.cpu.startswith(AVX512_CPUS) else 32
-        features = self.features.split(",")
-        return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+        features = set(self.features.split(","))
+        return 64 if "+avx512vl" in features else 32 if features & {"+avx", "+avx2"} else 16
 
     def machine(self, optimise: bool = True) -> Any:
         family = llvm().Target.from_triple(self.triple)
@@ -54,21 +49,29 @@ class Target:
         """An object file. The IR comes optimised already, so LLVM only generates code."""
         binding = llvm()
         # A context of its own, because a context keeps every constant that it has ever seen.
-        with binding.create_context() as context, self.machine(optimise) as machine:
-            with binding.parse_assembly(source, context) as module:
-                module.triple, module.data_layout = self.triple, str(machine.target_data)
-                if inline:
-                    passes = binding.create_new_module_pass_manager()
-                    passes.add_always_inliner_pass()
-                    options = binding.create_pipeline_tuning_options()
-                    passes.run(module, binding.create_pass_builder(machine, options))
-                return machine.emit_object(module)
+        with (
+            binding.create_context() as context,
+            self.machine(optimise) as machine,
+            binding.parse_assembly(source, context) as module,
+        ):
+            module.triple, module.data_layout = self.triple, str(machine.target_data)
+            if inline:
+                passes = binding.create_new_module_pass_manager()
+                passes.add_always_inliner_pass()
+                options = binding.create_pipeline_tuning_options()
+                passes.run(module, binding.create_pass_builder(machine, options))
+            return machine.emit_object(module)
 
 
 def target() -> Target:
     """The host, or the older model of its family that `KALMANJAX_CPU` names."""
-    cpu = os.environ.get("KALMANJAX_CPU")
-    return Target(_host().triple, cpu) if cpu else _host()
+    host, cpu = _host(), os.environ.get("KALMANJAX_CPU")
+    if not cpu:
+        return host
+    possible = [name for name, needed in CPUS.items() if needed in host.features.split(",")]
+    if cpu not in possible:  # LLVM or the CPU itself would end the process
+        raise ValueError(f"KALMANJAX_CPU is {cpu!r}, but here it can only be one of {possible}.")
+    return Target(host.triple, cpu, CPUS[cpu])
 
 
 @cache

@@ -1,5 +1,6 @@
 """From the graph to lists of instructions, one for each loop."""
 
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -7,8 +8,10 @@ from typing import Any
 from kalmanjax.lanes.flatten import Step
 from kalmanjax.lanes.graph import Loop, Node, Unsupported
 from kalmanjax.lanes.program import Scan
+from kalmanjax.lanes.schedule import schedule
 
-IN_MEMORY = frozenset(("input", "carried", "final", "row"))  # read, never computed
+IN_MEMORY = frozenset(("input", "carried", "final", "row", "part"))  # read, never computed
+LONGEST_SEGMENT = 1000
 
 
 def eliminate_dead(step: Step, scan: Scan) -> list[Node]:
@@ -92,6 +95,35 @@ def hoist_invariants(nodes: Iterable[Node]) -> dict[int, list[Node]]:
     return bodies
 
 
+def batch_calls(body: list[Node]) -> list[Node]:
+    """Gather calls of one routine that do not depend on each other into a `batch` node.
+
+    The body runs in stages. Each stores the arguments of its calls and ends with their batches.
+    """
+    stages: dict[Node, int] = {}
+    order: dict[Node, tuple[int, float]] = {}
+    batches: dict[tuple, list[Node]] = defaultdict(list)
+    floor = top = 0
+    for position, node in enumerate(body):
+        stage = floor
+        for arg in node.args:
+            after = stages.get(arg.args[0], -1) + 1 if arg.op == "part" else stages.get(arg, 0)
+            stage = max(stage, after)
+        if node.op == "loop":  # nothing moves past one
+            stage, floor = top + 1, top + 2
+        stages[node], top = stage, max(top, stage)
+        if node.op != "call":
+            order[node] = stage, position
+            continue
+        batches[stage, node.detail, node.dtype].append(node)
+        for k, arg in enumerate(node.args):
+            store = Node(node.graph, "store", (arg,), arg.dtype, ("column", node, k))
+            order[store] = stage, order.get(arg, (0, 0))[1]
+    for (stage, _, dtype), calls in batches.items():
+        order[Node(calls[0].graph, "batch", (), dtype, calls)] = stage, len(body)
+    return sorted(order, key=order.__getitem__)
+
+
 def varying_nodes(nodes: list[Node]) -> set[Node]:
     """The nodes that may differ between lanes. With any other index, a look-up is a single load."""
     varying = {node for node in nodes if node.op == "input"}
@@ -111,17 +143,12 @@ def _origins(node: Node) -> Any:
     return (node.detail,) if node.op == "final" else node.args
 
 
-def split_segments(body: list[Node], size: int) -> Iterator[list[Node]]:
-    """Cut a loop's body into runs of plain instructions, and inner loops on their own.
+def split_segments(body: list[Node]) -> Iterator[list[Node]]:
+    """Cut a loop's body into scheduled runs of instructions, with loops and batches on their own.
 
     Each run becomes a function. That keeps LLVM's time linear in the size of the step, and the
     stack small.
     """
-    segment: list[Node] = []
-    for node in body:
-        if segment and (node.op == "loop" or segment[0].op == "loop" or len(segment) >= size):
-            yield segment
-            segment = []
-        segment.append(node)
-    if segment:
-        yield segment
+    for alone, group in itertools.groupby(body, lambda node: node.op in ("loop", "batch")):
+        nodes, size = (list(group), 1) if alone else (schedule(list(group)), LONGEST_SEGMENT)
+        yield from (nodes[start : start + size] for start in range(0, len(nodes), size))

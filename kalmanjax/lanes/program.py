@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import jax
 from jax.extend.core import Primitive, jaxpr_as_fun, unmapped_aval
 
+from kalmanjax.lanes import jaxprs
+
 T = TypeVar("T")
 
 scan_p = Primitive("lanes_scan")
@@ -76,12 +78,16 @@ class Scan:
     def _one_run(self, *operands: Any) -> list[Any]:
         consts, init, xs = self.split(operands)
         step = partial(jaxpr_as_fun(self.step), *consts)
+        if parts := jaxprs.split_invariant(self.step, self.consts):
+            invariant, rest = map(jaxpr_as_fun, parts)
+            step = partial(rest, *invariant(*consts), *consts)
 
         def body(carry: list[Any], x: list[Any]) -> tuple[list[Any], list[Any]]:
             outputs = list(step(*carry, *x))
             return outputs[: self.carries], outputs[self.carries :]
 
-        carry, ys = jax.lax.scan(body, init, xs, length=self.length, reverse=self.reverse)
+        length = None if xs else self.length  # JAX takes a symbolic one only from xs
+        carry, ys = jax.lax.scan(body, init, xs, length, reverse=self.reverse)
         return self.results([*carry, *ys])
 
 

@@ -281,6 +281,7 @@ entry:
   %skipped = call i64 @count(ptr %job, i64 $Job.next_workspace, i64 %workspace.bytes)
   %offset = add i64 %job.bytes, %skipped
   %memory = getelementptr i8, ptr %job, i64 %offset
+  call void @llvm.memset(ptr %memory, i8 0, i64 %workspace.bytes, i1 false)  ; for a routine's spare lanes
   br label %take
 take:
   %first = call i64 @count(ptr %job, i64 $Job.next_run, i64 %claim)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.scipy import special
 
 from kalmanjax import hints, lanes
@@ -60,7 +61,7 @@ def inner_scan(p):
     xs, reverse = p.real((p.choose([0, 1, 3, 60]), 2)), p.choose([False, True])
     if p.choose([False, True]) and len(xs) < 60:
         return hints.written_out_scan(body, init, xs, reverse=reverse)
-    return p.choose([lax.scan, lanes.scan])(body, init, xs, reverse=reverse)
+    return lax.scan(body, init, xs, reverse=reverse)
 
 
 def nested_loops(p):
@@ -172,7 +173,14 @@ EXACT = {
     "platform": lambda p: lax.platform_dependent(p.real(2), cuda=lax.abs, default=lax.neg),
     "checkpoint": lambda p: jax.checkpoint(lambda x: jax.jit(lax.mul)(x, x))(p.real(2)),
     "gradient": lambda p: jax.grad(lambda x: x * x * x)(p.real()),
+    "unchanged": lambda p: (
+        checkpoint_name(jax.device_put(p.real(2)), "kept") + jnp.empty(2, p.dtype)
+    ),
     "inner scan": inner_scan,
+    "nested": lambda p: lanes.scan(lambda c, x: (c + x, c), p.real(), p.real(3)),
+    "saved": lambda p: jax.grad(
+        jax.checkpoint(lambda x: (x * x) ** 2, policy=jax.checkpoint_policies.everything_saveable)
+    )(p.real()),
     "nested loops": nested_loops,
     "mapped while": mapped_while,
     "bits": lambda p: jax.random.bits(key(p), (2,), p.choose(["uint8", "uint32", "uint64"])),

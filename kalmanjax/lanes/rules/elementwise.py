@@ -12,7 +12,6 @@ from kalmanjax.lanes.graph import (
     Node,
     Unsupported,
     add,
-    call_libm,
     fma,
     maximum,
     minimum,
@@ -110,12 +109,12 @@ def _assume_finite(x: Node) -> Node:
 
 
 def _sinh(x: Node) -> Node:
-    half = expm1(abs(x) * 0.5)  # of half the argument, so as not to overflow early
-    return copysign((half + half / (half + 1)) * 0.5 * (half + 1 + 1 / (half + 1)), x)
+    excess = expm1(abs(x))
+    return copysign(select(abs(x) < 40, (excess + excess / (excess + 1)) * 0.5, _cosh(x)), x)
 
 
 def _cosh(x: Node) -> Node:
-    root = exp(abs(x) * 0.5)
+    root = exp(abs(x) * 0.5)  # of half the argument, so as not to overflow early
     return root * 0.5 * root + 0.5 / (root * root)
 
 
@@ -177,7 +176,6 @@ PLAIN: dict[str, Callable[..., Node]] = {
     "exp": exp,
     "expm1": expm1,
     "log": functions.log,
-    "log2": lambda x: call_libm("log2", x),
     "log1p": functions.log1p,
     "logistic": lambda x: 1 / (1 + exp(-x)),
     "sinh": _sinh,
@@ -187,8 +185,8 @@ PLAIN: dict[str, Callable[..., Node]] = {
     "digamma": lambda x: functions.polygamma(x.like(0), x),
     "polygamma": functions.polygamma,
     **{
-        name: partial(call_libm, name)
-        for name in ("asinh", "acosh", "atanh", "cbrt", "exp2", "erf", "erfc", "lgamma")
+        name: functions.from_libm(name)
+        for name in ("asinh", "acosh", "atanh", "cbrt", "exp2", "log2", "erf", "erfc", "lgamma")
     },
 }
 WITH_PARAMETERS: dict[str, Callable[..., Node]] = {

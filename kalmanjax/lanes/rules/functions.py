@@ -1,14 +1,13 @@
 """Elementary and special functions as plain arithmetic, which any vector unit can run.
 
-Each reduces its argument to a short interval and evaluates a polynomial there. Since they expand
-into ordinary nodes, a sine and a cosine of one angle share their work. Like XLA, they take
-subnormal numbers for zero.
+Each reduces its argument to a short interval and evaluates a polynomial there. A sine and a cosine of
+one angle share their work. Like XLA, they take subnormal numbers for zero.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import wraps
+from functools import cache, partial, wraps
 from typing import Any
 
 import numpy as np
@@ -21,24 +20,30 @@ LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525412068000
 BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 
 
-def expansion(fold: Callable[..., Any], *, bounded: bool = False) -> Callable[..., Any]:
-    """Expand the function once per argument, and not at all for constants, which `fold` takes."""
+def routine(fold: Callable[..., Any] | None, *, bounded: bool = False) -> Callable[..., Any]:
+    """Compile the function once and call it. `fold` takes constants; `bounded` keeps finiteness."""
 
     def decorate(function: Callable[..., Node]) -> Callable[..., Node]:
-        @wraps(function)
-        def expand(*args: Node) -> Node:
-            graph, key = args[0].graph, (function, args)
-            if all(arg.value is not None for arg in args):
-                return args[0].like(fold(*(np.float64(arg.value) for arg in args)))
-            if key not in graph.memo:
-                graph.memo[key] = function(*args)
-                if bounded:
-                    graph.finite_if[graph.memo[key]] = args
-            return graph.memo[key]
+        def body(*args: Node) -> tuple[Node]:
+            return (function(*args),)
 
-        return expand
+        @wraps(function)
+        def call(*args: Node) -> Node:
+            if fold and all(arg.value is not None for arg in args):
+                return args[0].like(fold(*(np.float64(arg.value) for arg in args)))
+            (result,) = args[0].graph.call(body, args, 1)
+            if bounded:
+                result.graph.finite_if[result] = args
+            return result
+
+        return call
 
     return decorate
+
+
+@cache
+def from_libm(name: str) -> Callable[..., Node]:
+    return routine(getattr(np, name, None))(partial(call_libm, name))
 
 
 def horner(x: Node, terms: Sequence[Any]) -> Node:
@@ -79,31 +84,34 @@ def sqrt(x: Node) -> Node:
     return x.apply("sqrt")
 
 
-def _circular(x: Node, name: str) -> Node:
+def _sine_and_cosine(x: Node) -> tuple[Node, Node]:
     rest, quadrant = _reduced(x, HALF_PI, 3)
     square, bits = rest * rest, 8 * x.dtype.itemsize
     sine = fma(rest * square, _fitted(square, coefficients.SIN), rest)
     cosine = fma(square, _fitted(square, coefficients.COS), 1)
     odd = sign_bit(quadrant << (bits - 1))
-    if name == "cos":
-        sine, cosine, quadrant = cosine, sine, quadrant + 1
-    flip = (quadrant << (bits - 2)) & (1 << (bits - 1))
-    value = (select(odd, cosine, sine).view("u") ^ flip).view("f")
     too_far = abs(x) > 2.0 ** (np.finfo(x.dtype).nmant - 7)
-    return call_libm(name, x, where=too_far, otherwise=value)
+
+    def turned(name: str, value: Node, quadrant: Node) -> Node:
+        flip = (quadrant << (bits - 2)) & (1 << (bits - 1))
+        return call_libm(name, x, where=too_far, otherwise=(value.view("u") ^ flip).view("f"))
+
+    sine, cosine = select(odd, cosine, sine), select(odd, sine, cosine)
+    return turned("sin", sine, quadrant), turned("cos", cosine, quadrant + 1)
 
 
-@expansion(np.sin, bounded=True)
-def sin(x: Node) -> Node:
-    return _circular(x, "sin")
+def _circular(which: int, x: Node) -> Node:
+    if x.value is not None:
+        return x.like((np.sin, np.cos)[which](np.float64(x.value)))
+    result = x.graph.call(_sine_and_cosine, (x,), 2)[which]
+    x.graph.finite_if[result] = (x,)
+    return result
 
 
-@expansion(np.cos, bounded=True)
-def cos(x: Node) -> Node:
-    return _circular(x, "cos")
+sin, cos = partial(_circular, 0), partial(_circular, 1)
 
 
-@expansion(np.arctan2, bounded=True)
+@routine(np.arctan2, bounded=True)
 def atan2(y: Node, x: Node) -> Node:
     steep = abs(x) < abs(y)
     small, large = select(steep, abs(x), abs(y)), select(steep, abs(y), abs(x))
@@ -122,7 +130,7 @@ def _exp_parts(x: Node) -> tuple[Node, Node]:
     return excess, power << np.finfo(x.dtype).nmant
 
 
-@expansion(np.exp)
+@routine(np.exp)
 def exp(x: Node) -> Node:
     excess, power = _exp_parts(x)
     info = np.finfo(x.dtype)
@@ -130,14 +138,14 @@ def exp(x: Node) -> Node:
     return select(x < math.log(info.max), value, x + np.inf)
 
 
-@expansion(np.expm1)
+@routine(np.expm1)
 def expm1(x: Node) -> Node:
     excess, power = _exp_parts(x)
     scale = (x.like(1).view("u") + power).view("f")
     return select(abs(x) < 40, fma(scale, excess, scale - 1), exp(x) - 1)
 
 
-@expansion(np.log)
+@routine(np.log)
 def log(x: Node) -> Node:
     info = np.finfo(x.dtype)
     one, low, whole = (x.like(value).view("u") for value in (1, 0.5**0.5, 2.0**info.nmant))
@@ -151,20 +159,20 @@ def log(x: Node) -> Node:
     return select(x < np.inf, select(x < 0, np.nan, value), x)
 
 
-@expansion(np.log1p)
+@routine(np.log1p)
 def log1p(x: Node) -> Node:
     rounded = x + 1
     lost = (x - (rounded - 1)) / rounded
     return log(rounded) + select(lost.is_nan(), 0, lost)
 
 
-@expansion(np.tanh, bounded=True)
+@routine(np.tanh, bounded=True)
 def tanh(x: Node) -> Node:
     decay = expm1(abs(x) * -2)
     return copysign(decay / (decay + 2), x)
 
 
-@expansion(np.fmod)
+@routine(np.fmod)
 def fmod(x: Node, y: Node) -> Node:
     size, period = abs(x), abs(y)
     quotient = size.apply("div", period).apply("floor")
@@ -183,16 +191,16 @@ def integer_power(x: Node, exponent: int) -> Node:
     return root * root * x if exponent % 2 else root * root
 
 
-@expansion(np.power)
 def power(x: Node, y: Node) -> Node:
     if y.value is None or not abs(y.value) <= 4 or 2 * y.value % 1:
-        return call_libm("pow", x, y)
+        return from_libm("pow")(x, y)
     whole = integer_power(x, int(abs(y.value)))
     if y.value % 1:
         whole = select(abs(x).equals(np.inf), np.inf, abs(whole * sqrt(x)))
     return 1 / whole if y.value < 0 else whole
 
 
+@routine(None)
 def erf_inv(x: Node) -> Node:
     """In the variables of Giles, "Approximating the erfinv function" (2011)."""
     w = -log((1 - x) * (1 + x))
@@ -202,10 +210,14 @@ def erf_inv(x: Node) -> Node:
 
 
 def polygamma(order: Node, x: Node) -> Node:
+    if order.value is None or order.value not in range(len(POLYGAMMA)):
+        raise Unsupported(f"polygamma needs a constant order from 0 to {len(POLYGAMMA) - 1}")
+    return POLYGAMMA[int(order.value)](x)
+
+
+def _polygamma(n: int, x: Node) -> Node:
     """By recurrence to a large argument and the asymptotic series; by reflection below zero."""
-    if order.value is None or order.value not in range(9):
-        raise Unsupported("polygamma needs a constant order from 0 to 8")
-    n, shift = int(order.value), 9 + 2 * int(order.value)
+    shift = 9 + 2 * n
     mirrored = x < 0
     z = select(mirrored, 1 - x, x)
     near: Any = sum(integer_power(1 / (z + k), n + 1) for k in reversed(range(shift)))
@@ -229,3 +241,6 @@ def polygamma(order: Node, x: Node) -> Node:
     cotangent = cos(fraction * math.pi) / sin(fraction * math.pi)
     value = select(mirrored, value * (-1) ** n - horner(cotangent, list(slope.coef)), value)
     return select((x <= 0) & fraction.equals(0), np.inf if n % 2 else np.nan, value)
+
+
+POLYGAMMA = [routine(None)(partial(_polygamma, n)) for n in range(9)]

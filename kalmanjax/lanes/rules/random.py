@@ -31,8 +31,14 @@ def _words(key: Node) -> tuple[Node, Node]:
     return key.convert(UINT32), (key >> 32).convert(UINT32)
 
 
-def _threefry(key: Node, counter: Any) -> tuple[Node, Node]:
+def _threefry(key: Node, counter: Any) -> tuple[Node, ...]:
     first, second = _words(key)
+    args = first, second, first.like(counter)
+    constant = all(arg.value is not None for arg in args)
+    return _rounds(*args) if constant else key.graph.call(_rounds, args, 2)
+
+
+def _rounds(first: Node, second: Node, counter: Node) -> tuple[Node, Node]:
     keys = first, second, first ^ second ^ PARITY
     a, b = first, second + counter
     for group in range(1, 6):
@@ -43,7 +49,7 @@ def _threefry(key: Node, counter: Any) -> tuple[Node, Node]:
     return a, b
 
 
-def _blocks(keys: Nodes, shape: Any) -> Iterator[tuple[Node, Node]]:
+def _blocks(keys: Nodes, shape: Any) -> Iterator[tuple[Node, ...]]:
     if not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
         raise Unsupported("random numbers need jax_threefry_partitionable, which is the default")
     return (_threefry(key, counter) for key in keys.flat for counter in range(math.prod(shape)))

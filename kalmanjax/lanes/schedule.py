@@ -1,0 +1,76 @@
+"""The order of a straight run of instructions.
+
+The graph lists them an array at a time, which keeps every element alive at once and leaves nothing
+to do while a square root finishes. LLVM's scheduler and the CPU's only mend that locally.
+"""
+
+import heapq
+from collections import defaultdict
+
+from kalmanjax.lanes.graph import Node
+
+SLOW = {"sqrt": 21, "div": 13}  # cycles until the result
+LATENCY = {**SLOW, "select": 2, **dict.fromkeys(("and", "or", "not", "neg", "abs", "view"), 1)}
+USUAL_LATENCY = 4
+ISSUED_PER_CYCLE = 2
+REACH = 60  # how far ahead to look for something to do; farther costs registers
+
+
+def schedule(nodes: list[Node]) -> list[Node]:
+    inside = set(nodes)
+    sources = {node: [arg for arg in dict.fromkeys(node.args) if arg in inside] for node in nodes}
+    readers: dict[Node, list[Node]] = {node: [] for node in nodes}
+    for node, args in sources.items():
+        for arg in args:
+            readers[arg].append(node)
+    return fill_stalls(on_demand(sources, readers), sources, readers)
+
+
+def on_demand(sources: dict[Node, list[Node]], readers: dict[Node, list[Node]]) -> list[Node]:
+    """Compute a value only when the next slow operation or result needs it, longest chain first."""
+    depth: dict[Node, int] = {}
+    for node, args in sources.items():
+        depth[node] = LATENCY.get(node.op, USUAL_LATENCY) + max(
+            map(depth.__getitem__, args), default=0
+        )
+    done: dict[Node, None] = {}
+    for goal in sources:
+        path = [goal] if goal.op in SLOW or not readers[goal] else []
+        while path:
+            missing = [arg for arg in sources[path[-1]] if arg not in done]
+            if missing:
+                path.append(max(missing, key=depth.__getitem__))
+                continue
+            node = path.pop()
+            done[node] = None
+            for reader in readers[node]:
+                if reader.op == "store" and len(sources[reader]) == 1:
+                    done[reader] = None
+    return list(done)
+
+
+def fill_stalls(
+    order: list[Node], sources: dict[Node, list[Node]], readers: dict[Node, list[Node]]
+) -> list[Node]:
+    """Keep to `order`, but while a result is on its way, do what comes next and is ready."""
+    rank = {node: position for position, node in enumerate(order)}
+    unissued = {node: len(args) for node, args in sources.items()}
+    ready = [position for position, node in enumerate(order) if not unissued[node]]
+    waiting: list[tuple[float, int]] = []
+    earliest: dict[Node, float] = defaultdict(float)
+    clock, issued = 0.0, []
+    while ready or waiting:
+        while waiting and (waiting[0][0] <= clock or not ready or ready[0] > len(issued) + REACH):
+            time, position = heapq.heappop(waiting)
+            clock = max(clock, time)
+            heapq.heappush(ready, position)
+        issued.append(node := order[heapq.heappop(ready)])
+        clock += 1 / ISSUED_PER_CYCLE
+        finished = clock + LATENCY.get(node.op, USUAL_LATENCY)
+        for reader in readers[node]:
+            if reader.op != "store":
+                earliest[reader] = max(earliest[reader], finished)
+            unissued[reader] -= 1
+            if not unissued[reader]:
+                heapq.heappush(waiting, (earliest[reader], rank[reader]))
+    return issued

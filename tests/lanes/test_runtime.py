@@ -1,0 +1,176 @@
+"""Threads, the life of machine code, other CPUs, and other processes."""
+
+import gc
+import re
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from kalmanjax import lanes
+from kalmanjax.lanes import machine, runtime
+
+XS = np.random.default_rng(0).normal(size=(203, 300))
+
+
+def smoother(gain, backend="native"):
+    def step(level, x):
+        return gain * jnp.sin(level) + x, (level, x > 0)
+
+    return jax.jit(jax.vmap(lambda xs: lanes.scan(step, 0.0, xs, backend=backend)[1][0]))
+
+
+def reference(gain, xs):
+    levels = np.zeros_like(xs)
+    for t in range(1, xs.shape[1]):
+        levels[:, t] = gain * np.sin(levels[:, t - 1]) + xs[:, t - 1]
+    return levels
+
+
+def test_results_do_not_depend_on_the_threads(monkeypatch):
+    monkeypatch.setattr("kalmanjax.lanes.launch.WORK_PER_THREAD", 1)
+    results = []
+    for threads in ("1", "7"):
+        monkeypatch.setenv("KALMANJAX_THREADS", threads)
+        results.append(smoother(0.5)(XS))
+    np.testing.assert_array_equal(*results)
+    np.testing.assert_allclose(results[0], reference(0.5, XS), atol=1e-13)
+    monkeypatch.setenv("KALMANJAX_THREADS", "0")
+    with pytest.raises(ValueError, match="KALMANJAX_THREADS"):
+        smoother(0.5)(XS)
+
+
+def test_python_threads_compile_run_and_evict_at_once(monkeypatch):
+    monkeypatch.setattr("kalmanjax.lanes.launch.WORK_PER_THREAD", 1)
+    monkeypatch.setattr(runtime, "CACHED_KERNELS", 1)
+
+    def work(gain):
+        function = smoother(gain)
+        return [function(XS) for _ in range(10)][-1]
+
+    gains = [0.1, 0.2, 0.3, 0.4] * 2
+    with ThreadPoolExecutor(4) as pool:
+        for gain, result in zip(gains, pool.map(work, gains), strict=True):
+            np.testing.assert_allclose(result, reference(gain, XS), atol=1e-13)
+
+
+def test_code_lives_as_long_as_an_executable_and_no_longer(monkeypatch):
+    monkeypatch.setattr(runtime, "CACHED_KERNELS", 1)
+    loaded, xs = runtime.runtime().loaded, XS[:3, :5]
+
+    def compiled(gain):
+        function = smoother(gain).lower(xs).compile()
+        return function, next(reversed(loaded))
+
+    kept, kept_key = compiled(0.71)
+    _, dropped_key = compiled(0.72)
+    del _
+    gc.collect()
+    runtime.runtime().leases.pop(kept_key)  # XLA's own hold must be enough
+    compiled(0.73)
+    assert kept_key in loaded and dropped_key not in loaded
+    np.testing.assert_allclose(kept(xs), reference(0.71, xs), atol=1e-14)
+    np.testing.assert_allclose(smoother(0.72)(xs), reference(0.72, xs), atol=1e-14)
+
+
+@pytest.mark.parametrize("cause", ["XLA's FFI", "llvmlite"])
+def test_without_the_means_it_runs_on_xla(monkeypatch, recwarn, cause):
+    monkeypatch.setattr(runtime, "_start", cache(runtime._start.__wrapped__))
+    if cause == "llvmlite":
+        monkeypatch.setattr(machine, "llvm", machine.llvm.__wrapped__)
+        monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
+    else:
+        monkeypatch.setattr(runtime, "ffi_version", lambda: (1, 0))
+    np.testing.assert_allclose(smoother(0.5, "auto")(XS), reference(0.5, XS), atol=1e-13)
+    assert any(cause in str(warning.message) for warning in recwarn) == (cause != "llvmlite")
+    with pytest.raises(ValueError, match=cause):
+        smoother(0.5)(XS)
+
+
+@pytest.mark.skipif(not machine.target().triple.startswith("x86_64"), reason="names x86 CPUs")
+@pytest.mark.parametrize("cpu", ["x86-64", "haswell"])
+def test_code_for_an_older_cpu(monkeypatch, cpu):
+    monkeypatch.setenv("KALMANJAX_CPU", cpu)
+    np.testing.assert_allclose(smoother(0.5)(XS), reference(0.5, XS), atol=1e-13)
+
+
+@pytest.mark.parametrize("cpu", ["pentium9", "haswell,+avx512f"])
+def test_a_cpu_that_cannot_run_here_is_refused(monkeypatch, cpu):
+    monkeypatch.setenv("KALMANJAX_CPU", cpu)
+    with pytest.raises(ValueError, match="KALMANJAX_CPU"):
+        smoother(0.5)(XS)
+
+
+@pytest.mark.parametrize(
+    ("target", "instruction"),
+    [
+        (machine.Target("aarch64-unknown-linux-gnu", "neoverse-n1"), r"fmla\s+v\d+\.2d"),
+        (machine.Target("arm64-apple-darwin", "apple-m1"), r"fmla\.2d"),
+        (machine.Target("x86_64-unknown-linux-gnu", "x86-64-v4", "+avx512vl"), r"vfmadd.*zmm"),
+    ],
+)
+def test_cross_compiling(monkeypatch, target, instruction):
+    sources, llvm = [], machine.llvm()
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    runtime.runtime()
+    monkeypatch.setattr(machine, "target", lambda: target)
+    monkeypatch.setattr(
+        runtime.Runtime, "lease", lambda _, text, optimise: sources.append(text) or runtime.Lease(0)
+    )
+    smoother(0.5).lower(XS)
+    module = llvm.parse_assembly(sources[0])
+    module.verify()
+    assert re.search(instruction, target.machine().emit_assembly(module))
+    assert target.compile(runtime.source(), inline=True)
+
+
+SCRIPT = """
+import sys, jax, numpy as np
+from functools import partial
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+from kalmanjax import lanes
+
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+hits = []
+jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
+
+def loss(gain, xs, backend="native"):
+    step = lambda c, x: (gain * c + x, c * c)
+    return jax.vmap(lambda xs: lanes.scan(step, xs[0], xs, backend=backend)[1].sum())(xs)
+
+xs = np.linspace(0, 1, 60, dtype="float32").reshape(10, 6)
+print(jax.jit(loss)(0.5, xs).sum(), any(hits))
+if not any(hits):
+    def check(function, xs):
+        both = jax.jit(jax.value_and_grad(lambda gain, xs: function(gain, xs).sum()))(0.5, xs)
+        np.testing.assert_allclose(both, expected, 1e-5)
+
+    expected = jax.jit(jax.value_and_grad(lambda gain: loss(gain, xs, "xla").sum()))(0.5)
+    mesh = jax.make_mesh((2,), ("runs",), (AxisType.Auto,))
+    mapped = partial(jax.shard_map, mesh=mesh, in_specs=(P(), P("runs")), out_specs=P("runs"))
+    check(mapped(loss, check_vma=False), xs)
+    check(mapped(lambda gain, xs: loss(jax.lax.pcast(gain, "runs", to="varying"), xs)), xs)
+    check(mapped(partial(loss, backend="auto")), xs)
+    check(loss, jax.device_put(xs, NamedSharding(mesh, P("runs"))))
+    with jax.set_mesh(jax.make_mesh((2,), ("runs",), (AxisType.Explicit,))):
+        check(partial(loss, backend="auto"), jax.device_put(xs, P("runs")))
+"""
+
+
+def test_several_devices_and_the_persistent_cache(tmp_path):
+    def run():
+        command = [sys.executable, "-c", SCRIPT, str(tmp_path)]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+        assert done.returncode == 0, done.stderr
+        return done.stdout.split()
+
+    (value, hit), (value_again, hit_again) = run(), run()
+    assert (hit, hit_again, value_again) == ("False", "True", value)
