@@ -34,15 +34,26 @@ class Cloud(NamedTuple):
         return 1 / jnp.sum(self.weights**2)
 
 
-def map_particles(function: Callable[..., Any], *arrays: Any, backend: lanes.Backend) -> Any:
-    """`jax.vmap(function)(*arrays)`, with one particle in each of the CPU's vector lanes."""
+def map_particles(
+    function: Callable[..., Any], *arrays: Any, backend: lanes.Backend = "auto"
+) -> Any:
+    """`jax.vmap(function)(*arrays)`, with a batch of particles in each vector lane of a CPU."""
+    if lanes.chosen(backend) == "xla" or jax.default_backend() != "cpu":
+        return jax.vmap(function)(*arrays)
+    # Looping within a batch does what the particles share, such as factoring the noise, only once.
+    count = len(jax.tree.leaves(arrays)[0])
+    batches = next((size for size in range(64, 8, -8) if count % size == 0), min(count, 32))
+    spare = -count % batches
 
-    def one(*particle: Any) -> Any:
-        stacked = jax.tree.map(lambda leaf: leaf[None], particle)
-        results = lanes.scan(lambda _, x: (None, function(*x)), None, stacked, backend=backend)[1]
-        return jax.tree.map(lambda leaf: leaf[0], results)
+    def split(leaf: Array) -> Array:
+        padded = jnp.concatenate([leaf, leaf[:spare]]) if spare else leaf
+        return padded.reshape(batches, (count + spare) // batches, *leaf.shape[1:])
 
-    return jax.vmap(function if backend == "xla" else one)(*arrays)
+    def loop(batch: Any) -> Any:
+        return lanes.scan(lambda _, x: (None, function(*x)), None, batch, backend=backend)[1]
+
+    results = jax.vmap(loop)(jax.tree.map(split, arrays))
+    return jax.tree.map(lambda leaf: leaf.reshape(count + spare, *leaf.shape[2:])[:count], results)
 
 
 def draw_cloud(prior: AbstractDistribution, count: int, key: PRNGKeyArray) -> Cloud:

@@ -10,7 +10,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from kalmanjax.filters.base import Estimate, Row
-from kalmanjax.filters.lateness import late_probability, previous_input
+from kalmanjax.filters.lateness import Earlier, look_back
 from kalmanjax.filters.linearising import Prediction, innovate, propagate
 from kalmanjax.filters.parts import AbstractDelay
 from kalmanjax.hints import assume_finite
@@ -90,10 +90,10 @@ class DelayAugmentation(AbstractDelay):
     def step(
         self, method: "GaussianFilter", model: Model, carry: Augmented, row: Row
     ) -> tuple[Augmented, Estimate]:
-        stage, earlier = model.at(row.u), model.at(previous_input(carry.u, row))
-        chance = late_probability(stage, row)
-        prediction, late = _predict(method.rule, stage, earlier, carry, row, chance)
-        prior = prediction.belief
+        stage = model.at(row.u)
+        earlier = look_back(model, stage, carry.u, carry.belief.mean, row)
+        prediction, late = _predict(method.rule, stage, earlier, carry, row)
+        prior, chance = prediction.belief, earlier.chance
         on_time = innovate(method.rule, stage, prior, row, subkey(row.key, 1))
         # A row that is certain to repeat the last may have no variance, so take the limit instead.
         doubt = float(jnp.finfo(stage.dtype).eps) ** 0.6
@@ -135,7 +135,7 @@ class DelayAugmentation(AbstractDelay):
 
 
 def _predict(
-    rule: AbstractRule, stage: Stage, earlier: Stage, carry: Augmented, row: Row, chance: Array
+    rule: AbstractRule, stage: Stage, earlier: Earlier, carry: Augmented, row: Row
 ) -> tuple[Prediction, _Late]:
     """The prediction, and the previous step's measurement over it."""
     size, count, key = stage.size, stage.measurement_size, subkey(row.key, 0)
@@ -152,21 +152,21 @@ def _predict(
 
     if rule.needs_key or isinstance(rule, Taylor):
         return jointly()
-    return jax.lax.cond(chance == 0, alone, jointly)
+    return jax.lax.cond(earlier.chance == 0, alone, jointly)
 
 
-def _extended(stage: Stage, earlier: Stage, row: Row) -> Stage:
+def _extended(stage: Stage, earlier: Earlier, row: Row) -> Stage:
     """The transition from the state and the noise to the next state and the measurement."""
     size, count = stage.size, stage.measurement_size
 
     def extend(joint: Array, moved: Array) -> Array:
         # The measurement need not be defined at x_0, where it has no weight.
-        measured = earlier.sense(jnp.where(row.index == 0, moved, joint[:size]), joint[size:])
-        return jnp.concatenate([moved, measured])
+        measured = earlier.stage.sense(jnp.where(earlier.exists, joint[:size], moved), joint[size:])
+        return jnp.concatenate([moved, jnp.where(row.observed, measured, 0)])
 
     angles = (
         *(index % size for index in stage.state_angles),
-        *(size + index % count for index in earlier.angles),
+        *(size + index % count for index in stage.angles),
     )
     if stage.noisy_transition is not None:
         return dataclasses.replace(
@@ -254,5 +254,8 @@ class _Mixed(NamedTuple):
         sizes = np.repeat(np.arange(3), [noise.size, noise.size, count])
         weights = jnp.concatenate([chances[sizes], jnp.asarray(residual.weights)])
         joint = jnp.concatenate([rows, own])
-        chol = decompose(joint[:, :0], joint, weights).chol
+        if self.on_time.residual.signed is None:
+            chol = weighted_tria((weights, joint))
+        else:
+            chol = decompose(joint[:, :0], joint, weights).chol
         return solve_upper(chol[:count, :count], chol[count:, :count].T).T, chol[count:, count:]

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from kalmanjax.filters.base import Estimate, Row
-from kalmanjax.filters.lateness import choose, late_probability, previous_input
+from kalmanjax.filters.lateness import choose, look_back
 from kalmanjax.filters.linearising import Prediction, innovate, propagate
+from kalmanjax.filters.merging import merge
 from kalmanjax.filters.parts import AbstractDelay
 from kalmanjax.hints import assume_finite
-from kalmanjax.linalg import matmul, solve_lower, solve_upper, weighted_tria
-from kalmanjax.models.angles import wrap
+from kalmanjax.linalg import matmul, solve_lower, solve_upper
 from kalmanjax.models.distributions import Belief, marginal_chol
 from kalmanjax.models.model import Model
 from kalmanjax.rules.base import Linearisation, Residual
@@ -110,30 +110,27 @@ class DelayHypotheses(AbstractDelay):
         self, method: "GaussianFilter", model: Model, carry: Hypotheses, row: Row
     ) -> tuple[Hypotheses, Estimate]:
         rule, moving_key, sensing_key = method.rule, subkey(row.key, 0), subkey(row.key, 1)
-        stage, earlier = model.at(row.u), model.at(previous_input(carry.u, row))
+        stage = model.at(row.u)
         ahead = propagate(rule, stage, carry.belief, moving_key)
         innovation = innovate(rule, stage, ahead.belief, row, sensing_key)
         on_time, if_on_time = method.absorb(stage, ahead, innovation, carry.merged)
 
-        late = late_probability(stage, row)
-        if self.detect_repeats:
-            odds, behind, known, share = _compare(carry, row, late)
-        else:
-            odds, behind = Odds(jnp.stack([1 - late, late]), jnp.zeros(2, late.dtype)), carry.belief
+        earlier = look_back(model, stage, carry.u, carry.belief.mean, row)
+        compared = carry.observed & earlier.exists & self.detect_repeats
+        odds, behind, known, share = _compare(carry, compared, row, earlier.chance)
         # The measurement need not be defined at x_0, where this hypothesis has no weight.
-        behind = choose(row.index == 0, ahead.belief, behind)
-        if self.detect_repeats:
-            both = row._replace(y=jnp.where(known, carry.y, row.y), observed=row.observed | known)
-            innovation = _given(innovate(rule, earlier, behind, both, sensing_key), known, share)
-        else:
-            innovation = innovate(rule, earlier, behind, row, sensing_key)
-        previous, if_late = method.absorb(earlier, _standing(behind), innovation, carry.merged)
+        behind = choose(earlier.exists, behind, ahead.belief)
+        both = row._replace(y=jnp.where(known, carry.y, row.y), observed=row.observed | known)
+        innovation = _given(innovate(rule, earlier.stage, behind, both, sensing_key), known, share)
+        previous, if_late = method.absorb(
+            earlier.stage, _standing(behind), innovation, carry.merged
+        )
         caught_up = propagate(rule, stage, previous.belief, moving_key)
 
         scores = jnp.stack([if_on_time.log_likelihood, if_late.log_likelihood])
         odds, log_likelihood = odds._replace(logs=odds.logs + scores).normalised()
         weights = odds.weights
-        belief = _merge(weights, on_time.belief, caught_up.belief, stage.state_angles)
+        belief = merge([on_time.belief, caught_up.belief], weights, stage.state_angles)
         merged = _average(weights, on_time, previous)._replace(belief=belief)
         extras = _average(weights, if_on_time.extras, if_on_time.extras | if_late.extras)
         extras["late_probability"] = weights[1]
@@ -165,8 +162,8 @@ class _Comparison(NamedTuple):
     share: Float[Array, ""]
 
 
-def _compare(carry: Hypotheses, row: Row, late: Array) -> _Comparison:
-    shared = row.observed & carry.observed
+def _compare(carry: Hypotheses, compared: Array, row: Row, late: Array) -> _Comparison:
+    shared = row.observed & compared
     unequal = jnp.any(shared & (row.y != carry.y))
     after_on_time, after_late = late * carry.odds.chances
     repeats = shared.any() & ~unequal & (after_on_time > 0)
@@ -181,7 +178,7 @@ def _compare(carry: Hypotheses, row: Row, late: Array) -> _Comparison:
     return _Comparison(
         Odds(jnp.stack(chances), jnp.stack(logs)),
         by_case(carry.on_time, carry.late, carry.belief),
-        carry.observed & (repeats | ~shared.any()),
+        compared & (repeats | ~shared.any()),
         jnp.where(repeats, 1, carry.odds.weights[0]),
     )
 
@@ -212,21 +209,6 @@ def _standing(belief: Belief) -> Prediction:
     """A belief as its own prediction, with no process noise, so that fading widens all of it."""
     motion = Linearisation(belief.mean, belief.chol, Residual(belief.chol[:, :0]))
     return Prediction(belief, motion, jnp.zeros_like(belief.chol), False)
-
-
-def _merge(weights: Array, first: Belief, second: Belief, angles: tuple[int, ...]) -> Belief:
-    """The Gaussian with the moments of their mixture."""
-    apart = wrap(second.mean - first.mean, angles)
-    # From the heavier one, so that a hypothesis far off with no weight costs no digits.
-    mean = jnp.where(
-        weights[0] > 0.5, first.mean + weights[1] * apart, second.mean - weights[0] * apart
-    )
-    chol = weighted_tria(
-        (weights[0], first.chol),
-        (weights[1], second.chol),
-        (weights[0] * weights[1], apart[:, None]),
-    )
-    return Belief(wrap(mean, angles), chol)
 
 
 def _average(weights: Array, first: Any, second: Any) -> Any:

@@ -1,13 +1,40 @@
 """What every treatment of late rows needs: the chance of one, and the model of the row before."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from kalmanjax.filters.base import Row
-from kalmanjax.models.model import Stage
+from kalmanjax.models.model import Model, Stage
+
+
+class Earlier(NamedTuple):
+    """The step that a late row would have measured.
+
+    Attributes:
+        stage: The model there, or at this row if there is no such step.
+        exists: False at the first row, and if the row has a component whose sensor was undefined
+            a step ago, as when its site was NaN.
+        chance: The probability that the row is late.
+    """
+
+    stage: Stage
+    exists: Bool[Array, ""]
+    chance: Float[Array, ""]
+
+
+def look_back(model: Model, stage: Stage, carried: Any, x: Float[Array, " n"], row: Row) -> Earlier:
+    """The step before `stage`, whose input was `carried` and whose state was near `x`."""
+    u, exists = previous_input(carried, row), row.index > 0
+    gaps = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(u)]
+    if gaps:
+        before = model.at(jax.lax.stop_gradient(u))
+        undefined = jnp.isnan(before.sense(x, before.measurement_noise.mean))
+        exists &= ~(jnp.stack(gaps).any() & jnp.any(undefined & row.observed))
+        u = choose(exists, u, row.u)
+    return Earlier(model.at(u), exists, jnp.where(exists, late_probability(stage, row), 0))
 
 
 def late_probability(stage: Stage, row: Row) -> Float[Array, ""]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from kalmanjax import checks, lanes
+from kalmanjax import checks
 from kalmanjax.filters.base import AbstractFilter, Estimate, Row
 from kalmanjax.filters.cloud import (
     Cloud,
@@ -90,7 +90,6 @@ class ParticleFilter(AbstractFilter):
     resampler: Resampler = eqx.field(static=True)
     threshold: Float[Array, ""]
     keep_particles: bool = eqx.field(static=True)
-    backend: lanes.Backend = eqx.field(static=True)
 
     def __init__(
         self,
@@ -106,7 +105,6 @@ class ParticleFilter(AbstractFilter):
             threshold, "threshold, a share of the particles,", at_least=0, at_most=1
         )
         self.keep_particles = bool(keep_particles)
-        self.backend = "auto"
 
     @property
     def needs_key(self) -> bool:
@@ -141,7 +139,7 @@ class ParticleFilter(AbstractFilter):
         resampling_key, noise_key = jax.random.split(row.key)
         depleted = carry.cloud.ess < self.threshold * self.particles
         before = resample_if(depleted, carry.cloud, self.resampler, resampling_key)
-        predicted = propagate(stage, before, noise_key, self.backend)
+        predicted = propagate(stage, before, noise_key)
         if model.delay is None:
             weighing = self._on_time(stage, predicted, row)
         else:
@@ -170,9 +168,7 @@ class ParticleFilter(AbstractFilter):
         )
 
     def _on_time(self, stage: Stage, cloud: Cloud, row: Row) -> Weighing:
-        expected, log_densities = map_particles(
-            lambda x: sense(stage, x, row), cloud.particles, backend=self.backend
-        )
+        expected, log_densities = map_particles(lambda x: sense(stage, x, row), cloud.particles)
         mean, cov = moments(_where_observed(expected, row), cloud.weights, stage.angles)
         return Weighing(log_densities, mean, cov + stage.measurement_noise.cov)
 
@@ -191,9 +187,7 @@ class ParticleFilter(AbstractFilter):
             mixed = log_mixture(jnp.where(impossible, 0, log_densities), chances)
             return expected, jnp.where(impossible, -jnp.inf, mixed)
 
-        expected, log_densities = map_particles(
-            either, cloud.particles, before.particles, backend=self.backend
-        )
+        expected, log_densities = map_particles(either, cloud.particles, before.particles)
         expected = _where_observed(expected.reshape(-1, stage.measurement_size), row)
         mean, cov = moments(expected, jnp.outer(cloud.weights, chances).reshape(-1), stage.angles)
         now, then = stage.measurement_noise.cov, earlier.stage.measurement_noise.cov

@@ -34,7 +34,7 @@ def tria(*blocks: Float[Array, "n _"]) -> Float[Array, "n n"]:
     return _decompose(jnp.concatenate(blocks, axis=1)).chol
 
 
-def weighted_tria(*terms: tuple[Float[Array, ""], Float[Array, "n _"]]) -> Float[Array, "n n"]:
+def weighted_tria(*terms: tuple[Float[Array, "*k"], Float[Array, "n k"]]) -> Float[Array, "n n"]:
     """The factor of `a A A' + b B B' + ...`, with the one-sided derivative at a weight of zero."""
     weights = [jnp.broadcast_to(weight, block.shape[1:]) for weight, block in terms]
     columns = jnp.concatenate([block for _, block in terms], axis=1)

@@ -1,0 +1,295 @@
+"""Student's t filters with late rows: a radar tracks a turning aircraft through outliers.
+
+Every case has the same shapes and functions, so each filter compiles once.
+"""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from kalmanjax import plot
+from kalmanjax.experiments.monte_carlo import monte_carlo
+from kalmanjax.experiments.report import Report
+from kalmanjax.experiments.runs import Run
+from kalmanjax.experiments.scenario import Scenario
+from kalmanjax.experiments.tables import Cell, Table
+from kalmanjax.filters.delay_augmentation import DelayAugmentation
+from kalmanjax.filters.delay_hypotheses import DelayHypotheses
+from kalmanjax.filters.gaussian import GaussianFilter
+from kalmanjax.filters.particle import ParticleFilter
+from kalmanjax.filters.parts import IgnoreDelay
+from kalmanjax.filters.presets import ckf, rstcf, rstscf
+from kalmanjax.filters.student_t import StudentTFilter
+from kalmanjax.models.distributions import Gaussian
+from kalmanjax.models.mixtures import contaminated
+from kalmanjax.models.model import Model
+from kalmanjax.models.motion import CoordinatedTurn
+from kalmanjax.models.sensors import RangeBearing
+from kalmanjax.models.simulation import Trajectory, simulate
+from kalmanjax.models.student_t import StudentT
+from kalmanjax.rules.stochastic import StochasticCubature
+from kalmanjax.status import RunFailedWarning
+from kalmanjax.studies.study import Claim, Findings, Study
+from kalmanjax.updates.scale_mixture import ScaleMixture
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PAPER = "Lu, Zhang, Li and Ge (2019), Acta Electronica Sinica, 10.3969/j.issn.0372-2112.2019.09.003"
+STATES = ("x", "vx", "y", "vy", "rate")
+PAPERS_ARMSE = {  # In m, m/s and mrad/s. RSTCF without the delay diverged.
+    "RSTCF": [None] * 5,
+    "RSTSCF": [192.71, 90.89, 208.73, 95.91, 56.0],
+    "Delayed CKF": [321.11, 38.83, 468.63, 54.72, 38.4],
+    "Delayed RSTCF": [34.68, 25.29, 46.24, 26.12, 26.8],
+    "Delayed RSTSCF": [25.24, 12.93, 33.51, 14.97, 26.8],
+    "Delayed PF": [23.69, 6.87, 34.69, 8.24, 10.1],
+}
+STEPS, DOF, INFLATION, PARTICLES = 300, 5.0, 50.0, 5000
+OUTLIER_RATES = (0.0, 0.05, 0.1, 0.2, 0.3)
+
+_START = np.array([1e4, 300, 1e4, 300, np.radians(-1)])
+_SPREAD = np.array([100, 10, 100, 10, 1e-4])
+_DRIFT = np.pad(0.1 * np.kron(np.eye(2), [[1 / 3, 1 / 2], [1 / 2, 1]]), (0, 1))
+_TURNING = np.diag([0, 0, 0, 0, 1.75e-4])
+_SENSOR_VARIANCES = np.array([100, 1e-5])
+_TURN = CoordinatedTurn(0.1, 1.75e-4, dt=1.0, order="by_axis")
+_RADAR = RangeBearing([0.0, 0.0], position=(0, 2))
+_UNITS = (1, 1, 1, 1, 1000)
+_NOTE = (
+    "ARMSE in m, m/s and mrad/s, ± one standard error. Lost: position RMSE over 1 km. Lost runs "
+    "stay in the averages, and dominate them, unless they broke down altogether."
+)
+
+
+def radar(outliers: float = 0.05, delay: float = 0.3, wandering: bool = False) -> Scenario:
+    """An aircraft turns at -2, 2 and -2 degrees a second. The state is (x, vx, y, vy, rate).
+
+    Args:
+        outliers: The chance that a draw of either noise has 50 times its covariance.
+        delay: The chance that a row is late.
+        wandering: Whether the true rate gets the noise that the filters expect of it.
+    """
+    process = contaminated(_DRIFT + wandering * _TURNING, outliers, INFLATION)
+    sensor = contaminated(_SENSOR_VARIANCES, outliers, INFLATION)
+    truth = Model(Gaussian(_START, 0.0), _steer, process, _RADAR, sensor, delay)
+    nominal = Model(
+        Gaussian(_START, _SPREAD), _TURN, _DRIFT + _TURNING, _RADAR, _SENSOR_VARIANCES, delay
+    )
+    return Scenario(nominal, STEPS, jax.tree_util.Partial(_fly, truth))
+
+
+def contenders(outliers: float = 0.05, delay: float = 0.3) -> dict[str, Any]:
+    """The paper's filters, then those with delay hypotheses, for `radar` with these arguments.
+
+    The nominal matrices are scales for the t filters. The particle filter knows the true noises.
+    """
+    matrices = _DRIFT + _TURNING, _SENSOR_VARIANCES
+    process, sensor = (StudentT(0.0, matrix, DOF) for matrix in matrices)
+    heavy = Model(StudentT(_START, _SPREAD, DOF), _TURN, process, _RADAR, sensor, delay)
+    mixed = [contaminated(matrix, outliers, INFLATION) for matrix in matrices]
+    informed = Model(Gaussian(_START, _SPREAD), _TURN, mixed[0], _RADAR, mixed[1], delay)
+    mixture = ScaleMixture.outliers_and_manoeuvres
+    return {
+        "RSTCF": (heavy, StudentTFilter(dof=DOF, delay=IgnoreDelay())),
+        "RSTSCF": (heavy, StudentTFilter(StochasticCubature(), DOF, IgnoreDelay())),
+        "Delayed CKF": GaussianFilter(delay=DelayAugmentation()),
+        "Delayed RSTCF": (heavy, rstcf(DOF)),
+        "Delayed RSTSCF": (heavy, rstscf(DOF)),
+        "Delayed RSTSCF, 100 samples": (heavy, rstscf(DOF, samples=100)),
+        "Delayed PF": (informed, ParticleFilter(PARTICLES, threshold=1.0)),
+        "Hypotheses, Gaussian": ckf(),
+        "Hypotheses, mixture": GaussianFilter(update=mixture()),
+        "Hypotheses, no detection": GaussianFilter(update=mixture(), delay=DelayHypotheses(False)),
+        "Hypotheses, no manoeuvres": GaussianFilter(update=mixture(manoeuvre=0.0)),
+    }
+
+
+def compare(
+    names: Sequence[str],
+    runs: int,
+    key: PRNGKeyArray,
+    outliers: float = 0.05,
+    delay: float = 0.3,
+    wandering: bool = False,
+) -> Report:
+    """Runs these of the `contenders` on `radar`."""
+    methods = contenders(outliers, delay)
+    with warnings.catch_warnings():
+        # Some filters are here to show that they diverge, and the tables count that.
+        warnings.simplefilter("ignore", RunFailedWarning)
+        return monte_carlo(
+            radar(outliers, delay, wandering),
+            {name: methods[name] for name in names},
+            runs=runs,
+            key=key,
+            state_names=STATES,
+            groups={"position": (0, 2), "velocity": (1, 3)},
+            lost=_is_lost,
+            keep_runs=True,
+        )
+
+
+def _study(runs: int, key: PRNGKeyArray) -> Findings:
+    stochastic, mixture = "Delayed RSTSCF", "Hypotheses, mixture"
+    costly = [stochastic, "Delayed RSTSCF, 100 samples", "Delayed PF"]
+    hypotheses = [name for name in contenders() if name.startswith("Hypotheses")]
+    swept = ["Delayed CKF", "Delayed RSTCF", stochastic, mixture]
+    main = compare(
+        [*(name for name in PAPERS_ARMSE if name != "Delayed PF"), *hypotheses], runs, key
+    )
+    few = compare([*costly, mixture], max(runs // 10, min(runs, 2)), key)
+    wandering = compare([*swept, "Hypotheses, no manoeuvres"], runs, key, wandering=True)
+    clean = compare(["Hypotheses, Gaussian"], runs, key, outliers=0.0, delay=0.0)
+    by_rate = {rate: compare(swept, runs, key, outliers=rate) for rate in OUTLIER_RATES}
+
+    header = ["Filter", "Runs", "Lost", *STATES]
+    beside: list[list[Cell]] = []
+    for name, figures in PAPERS_ARMSE.items():
+        beside += [
+            [f"{name}: paper", 300, None, *figures],
+            _row(main if name in main else few, name),
+        ]
+    beside.append(["CKF, no delays or outliers", *_row(clean, "Hypotheses, Gaussian")[1:]])
+    tables = [
+        Table("The paper's filters", header, beside, _NOTE),
+        Table("Delay hypotheses", header, [_row(main, name) for name in hypotheses], _NOTE),
+        Table("The costly filters, on the same runs", header, [_row(few, name) for name in few]),
+        Table(
+            "With noise on the true turn rate",
+            header,
+            [_row(wandering, name) for name in wandering],
+        ),
+        Table(
+            "By outlier rate",
+            ["Outlier rate", *header],
+            [[f"{rate:g}", *_row(at, name)] for rate, at in by_rate.items() for name in swept],
+            "The mixture update assumes a rate of 0.05 throughout.",
+        ),
+    ]
+
+    def errors(figure: "Figure") -> None:
+        shown = ["Delayed RSTCF", stochastic, "Hypotheses, no detection", mixture]
+        axes = figure.subplots(1, 2)
+        for ax, group, unit in zip(axes, ("position", "velocity"), ("m", "m/s"), strict=True):
+            plot.rmse(main, group, methods=shown, times=np.arange(1, STEPS + 1), ax=ax)
+            ax.set(xlabel="Time, s", ylabel=f"RMSE of {group}, {unit}")
+
+    def outliers(figure: "Figure") -> None:
+        typical, lost = figure.subplots(1, 2)
+        for name, marker in zip(swept, "os^x", strict=True):
+            medians = [_median_error(at, name) for at in by_rate.values()]
+            shares = [100 * _lost(at, name) / runs for at in by_rate.values()]
+            typical.plot(OUTLIER_RATES, medians, marker=marker, label=name)
+            lost.plot(OUTLIER_RATES, shares, marker=marker, fillstyle="none")
+        typical.set(
+            xlabel="Outlier rate", ylabel="Position RMSE of the median run, m", yscale="log"
+        )
+        lost.set(xlabel="Outlier rate", ylabel="Lost runs, %")
+        typical.legend()
+
+    reports = {"main": main, "costly": few, "wandering": wandering, "clean": clean}
+    reports |= {f"outliers {rate:g}": report for rate, report in by_rate.items()}
+    claims = _claims(main, few, by_rate[OUTLIER_RATES[-1]])
+    return Findings(tables, claims, {"rmse": errors, "outliers": outliers}, reports)
+
+
+def _claims(main: Report, few: Report, harshest: Report) -> list[Claim]:
+    delayed = deterministic, stochastic = "Delayed RSTCF", "Delayed RSTSCF"
+
+    def ratio(report: Report, first: str, second: str, of: str) -> float:
+        return float(report.figure(first, of).value / report.figure(second, of).value)
+
+    def losses(report: Report) -> str:
+        counts = [f"{name} {_lost(report, name)}" for name in (*delayed, "Delayed CKF")]
+        return f"Lost of {report.runs}: {', '.join(counts)}."
+
+    def keep_tracks(report: Report) -> bool | None:
+        if any(_lost(report, name) > 0.01 * report.runs for name in delayed):
+            return False
+        return True if _lost(report, "Delayed CKF") else None
+
+    ignoring = [ratio(main, name, f"Delayed {name}", "position") for name in ("RSTCF", "RSTSCF")]
+    gain = main.difference(stochastic, deterministic, "position")
+    excess = [
+        float(main[name].armse[index]) / PAPERS_ARMSE[name][index]  # type: ignore[operator]
+        for name, index in itertools.product(delayed, (0, 2))
+    ]
+    velocity = ratio(main, stochastic, deterministic, "velocity")
+    particles = ratio(few, stochastic, "Delayed PF", "position")
+    return [
+        Claim(
+            "Ignoring the delay is ruinous.",
+            min(ignoring) > 1.5,
+            f"Position error grows {ignoring[0]:.3g} (RSTCF) and {ignoring[1]:.3g} (RSTSCF) times.",
+        ),
+        Claim("The t filters keep tracks that the CKF loses.", keep_tracks(main), losses(main)),
+        Claim("They still do at an outlier rate of 0.3.", keep_tracks(harshest), losses(harshest)),
+        Claim(
+            "The stochastic rule beats the deterministic one.",
+            bool(gain.value < 0) if gain.sign(errors=2) else None,
+            f"Position ARMSE changes by {gain} m, paired.",
+        ),
+        Claim("It halves the velocity error.", velocity < 0.65, f"The ratio is {velocity:.2f}."),
+        Claim(
+            "The t filters' errors in x and y are 25 to 46 m.",
+            max(excess) < 1.5,
+            f"Ours are {min(excess):.1f} to {max(excess):.1f} times the paper's.",
+        ),
+        Claim(
+            "RSTSCF is about as accurate as the particle filter.",
+            particles < 1.25,
+            f"Its position error is {particles:.1f} times as large.",
+        ),
+    ]
+
+
+def _row(report: Report, name: str) -> list[Cell]:
+    figures = (
+        report.figure(name, of).scaled(unit) for of, unit in zip(STATES, _UNITS, strict=True)
+    )
+    return [name, report.runs, _lost(report, name), *figures]
+
+
+def _lost(report: Report, name: str) -> int:
+    return report[name].lost + report[name].failed
+
+
+def _median_error(report: Report, name: str) -> float:
+    each = report[name].per_run
+    squares = np.where(each["kept"], each["mse"][:, 0] + each["mse"][:, 2], np.inf)
+    return float(np.sqrt(np.median(squares)))
+
+
+def _is_lost(run: Run) -> Array:
+    return run.mse[0] + run.mse[2] > 1000.0**2
+
+
+def _steer(x: Float[Array, " 5"], new_rate: Float[Array, ""]) -> Float[Array, " 5"]:
+    return _TURN(x.at[4].set(jnp.where(new_rate == 0, x[4], new_rate)))
+
+
+def _fly(truth: Model, key: PRNGKeyArray) -> Trajectory:
+    flight_key, start_key = jax.random.split(key)
+    new_rates = np.zeros(STEPS)
+    new_rates[::100] = np.radians([-2, 2, -2])
+    flight = simulate(truth, STEPS, key=flight_key, inputs=new_rates)
+    start = Gaussian(_START, _SPREAD).sample(start_key)
+    return Trajectory(flight.states, flight.measurements, prior_mean=start)
+
+
+STUDIES = (
+    Study(
+        "delay-radar",
+        "Student's t, particle and hypothesis filters on radar rows that are late or wild",
+        PAPER,
+        300,
+        _study,
+    ),
+)
