@@ -33,6 +33,7 @@ MOVES = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concat
 class Step:
     """The step's operands and outputs, each a flat list of scalars as they lie in memory."""
 
+    runs: Loop
     time: Loop
     inputs: list[list[Node]]
     outputs: list[list[Node]]
@@ -40,11 +41,12 @@ class Step:
 
 def flatten(scan: Scan, limit: int) -> Step:
     graph = Graph(limit)
-    time = graph.open_loop()
+    runs, time = graph.open_loop(), graph.open_loop()
     inputs, operands = [], []
     for position, aval in enumerate(scan.step.in_avals):
         dtype = node_dtype(aval.dtype)
-        stored, scope = UINT8 if dtype == BOOL else dtype, time.scope * (position >= scan.consts)
+        stored = UINT8 if dtype == BOOL else dtype
+        scope = time.scope if position >= scan.consts else runs.scope * any(scan.mapped[position])
         inputs.append([graph.leaf("input", stored, (position, k), scope) for k in range(aval.size)])
         operands.append(array((node.convert(dtype) for node in inputs[-1]), aval.shape))
     with np.errstate(all="ignore"):
@@ -54,7 +56,7 @@ def flatten(scan: Scan, limit: int) -> Step:
     outputs = [
         [n.convert(UINT8) if n.dtype == BOOL else n for n in result.flat] for result in results
     ]
-    return Step(time, inputs, outputs)
+    return Step(runs, time, inputs, outputs)
 
 
 def dense_size(jaxpr: Any, unroll: bool = False) -> int:

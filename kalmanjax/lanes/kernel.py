@@ -1,8 +1,9 @@
-"""Lays out a step's workspace and writes its two entry points.
+"""Writes a step as LLVM IR with three entry points.
 
-`setup(memory)` does the work that is the same at every step. `advance(memory, row, count, stride)`
-takes `count` steps. Both touch only the workspace, where each scalar is a vector over runs, so one
-kernel serves any number of runs and steps; `lanes.runtime` moves the data in and out.
+`prepare(memory)` does the work that all runs share, `setup(memory)` what a vector of runs needs at
+every step, and `advance(memory, row, count, stride)` takes `count` steps. They touch only the
+workspace, where each scalar is a vector over runs, so one kernel serves any number of runs and
+steps; `runtime.ll` moves the data in and out.
 """
 
 from collections import defaultdict
@@ -22,6 +23,12 @@ from kalmanjax.lanes.program import Scan
 ROUTINE = 2  # vectors that a routine works on at once, to overlap its long chains
 
 ENTRY_POINTS = """
+define void @prepare(ptr %memory) #0 {{
+  %row = add i64 0, 0
+{prepare}
+  ret void
+}}
+
 define void @setup(ptr %memory) #0 {{
   %row = add i64 0, 0
 {setup}
@@ -73,17 +80,17 @@ def write_kernel(
     step: Step, scan: Scan, nodes: list[Node], layout: Layout, vector_bytes: int
 ) -> Kernel:
     tile, inputs, outputs = layout.place_operands(step.time, *scan.split(step.inputs), step.outputs)
-    assembler = _Assembler(nodes, step.time, layout, vector_bytes)
-    time = Node(nodes[0].graph, "loop", (), BOOL, step.time)
-    *setup, steps = assembler.body([*assembler.bodies[0], time])
-    entry_points = ENTRY_POINTS.format(setup="\n".join(setup), step=steps)
+    assembler = _Assembler(nodes, step, layout, vector_bytes)
+    prepare = "\n".join(assembler.body(assembler.bodies[0]))
+    entry_points = ENTRY_POINTS.format(prepare=prepare, **assembler.entry_points)
     source = "\n".join([*assembler.module.definitions.values(), entry_points])
     return Kernel(source, layout.width, tile, layout.reserve(0), inputs, outputs)
 
 
 class _Assembler:
-    def __init__(self, nodes: list[Node], time: Loop, layout: Layout, vector_bytes: int) -> None:
-        self.time, self.layout, self.vector_bytes = time, layout, vector_bytes
+    def __init__(self, nodes: list[Node], step: Step, layout: Layout, vector_bytes: int) -> None:
+        self.step, self.layout, self.vector_bytes = step, layout, vector_bytes
+        self.entry_points: dict[str, str] = {}
         looks_up = layout.width > 1 and any(node.op == "lookup" for node in nodes)
         self.module = Module(passes.varying_nodes(nodes) if looks_up else set())
         self.routines: dict[tuple, Routine] = {}
@@ -100,6 +107,8 @@ class _Assembler:
                 ]
         for body in self.bodies.values():
             body[:] = [node for node in body if node.op != "table" or layout.place_table(node)]
+        for outer, loop in ((0, step.runs), (step.runs.scope, step.time)):
+            self.bodies[outer].append(Node(nodes[0].graph, "loop", (), BOOL, loop))
 
     def reads(self, segment: list[Node]) -> Iterator[Node]:
         for node in segment:
@@ -135,6 +144,10 @@ class _Assembler:
         return writer.define("void")
 
     def loop(self, loop: Loop) -> str:
+        """The runtime drives the two outer loops, so their bodies become entry points."""
+        if loop is self.step.runs:
+            self.entry_points["setup"] = "\n".join(self.body(self.bodies[loop.scope]))
+            return ""
         state, name = self.layout.states[loop], f"loop{loop.scope.bit_length()}"
         lines = [
             *self.body(self.bodies[loop.scope]),
@@ -142,8 +155,9 @@ class _Assembler:
             f"%{name}.new = getelementptr i8, ptr %memory, i64 {state.next}",
             f"call void @llvm.memcpy.inline(ptr %{name}.old, ptr %{name}.new, i64 {state.size}, i1 0)",
         ]
-        if loop is self.time:
-            return "\n".join(lines)
+        if loop is self.step.time:
+            self.entry_points["step"] = "\n".join(lines)
+            return ""
         writer = Writer(self.module, self.layout)
         going = writer.define("i1", writer.any_lane(writer.condition(loop.carried[0])))
         test = [

@@ -15,11 +15,12 @@ from kalmanjax.lanes.kernel import Kernel, write_kernel
 from kalmanjax.lanes.layout import ALIGNMENT, Layout
 from kalmanjax.lanes.program import Scan
 from kalmanjax.lanes.rules.arrays import node_dtype
-from kalmanjax.lanes.runtime import OWN_STRUCTS, Lease, runtime
+from kalmanjax.lanes.runtime import OWN_STRUCTS, PLAN_LISTS, Lease, runtime
 
 LARGEST_DENSE = 1_000_000  # operations, before zeros fold
 LARGEST_LIVE = 100_000  # and after
 WORK_PER_THREAD = 200_000  # vector operations, some tens of microseconds
+BRIEF = 64  # steps of one vector; so few gain less from register allocation than it costs
 HUGE_RESULT = 4 << 20  # bytes
 
 
@@ -47,7 +48,8 @@ def prepare(scan: Scan) -> Launch:
     float_bytes = _main_float_bytes(nodes)
     layout = Layout(_width(scan.runs, float_bytes), float_bytes)
     kernel = write_kernel(step, scan, nodes, layout, machine.target().vector_bytes)
-    return _plan(scan, kernel, handler.lease(kernel.source, optimise=True), len(nodes))
+    optimise = scan.length * math.ceil(scan.runs / kernel.width) > BRIEF
+    return _plan(scan, kernel, handler.lease(kernel.source, optimise), len(nodes))
 
 
 def _main_float_bytes(nodes: list[Node]) -> int:
@@ -76,10 +78,12 @@ def _threads() -> int:
 
 
 def _plan(scan: Scan, kernel: Kernel, lease: Lease, operations: int) -> Launch:
-    lists: dict[str, list[int]] = {name: [] for name in ("initial", "xs", "ys", "final", "large")}
+    lists: dict[str, list[int]] = {name: [] for name in PLAN_LISTS}
     first_x, operands = scan.consts + scan.carries, len(scan.mapped)
     for buffer, (aval, offset) in enumerate(zip(scan.step.in_avals, kernel.inputs, strict=True)):
         name, rows = ("initial", 1) if buffer < first_x else ("xs", scan.length)
+        if buffer < scan.consts and not any(scan.mapped[buffer]):
+            name = "shared"
         lists[name] += _port(buffer, offset, aval, rows, scan.batch, scan.mapped[buffer])
     results = scan.results(range(len(kernel.outputs)))
     for buffer, output in enumerate(results, operands):

@@ -87,7 +87,7 @@ def _level(node: Node) -> int:
 
 
 def hoist_invariants(nodes: Iterable[Node]) -> dict[int, list[Node]]:
-    """Group the work by the innermost loop that it depends on. Scope 0 runs before the first step."""
+    """Group the work by the innermost loop that it depends on; under 0 if there is none."""
     bodies = defaultdict(list)
     for node in nodes:
         if node.value is None and node.op not in IN_MEMORY:

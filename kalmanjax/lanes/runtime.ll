@@ -282,6 +282,10 @@ entry:
   %offset = add i64 %job.bytes, %skipped
   %memory = getelementptr i8, ptr %job, i64 %offset
   call void @llvm.memset(ptr %memory, i8 0, i64 %workspace.bytes, i1 false)  ; for a routine's spare lanes
+  call void @move(ptr %job, i64 $Plan.shared, i1 true, ptr %memory, i64 0, i64 0, i64 1)
+  %kernel = call ptr @pointer(ptr %job, i64 $Job.kernel)
+  %prepare = call ptr @pointer(ptr %kernel, i64 $Entry.prepare)
+  call void %prepare(ptr %memory)
   br label %take
 take:
   %first = call i64 @count(ptr %job, i64 $Job.next_run, i64 %claim)

@@ -24,6 +24,8 @@ BUCKETS = 1024
 WIDEST = 64
 UNLOADED = -(2**40)  # as a count of holders
 
+ENTRY_POINTS = ("prepare", "setup", "advance")
+
 XLA_STRUCTS = {  # the word at which each field lies; see xla/ffi/api/c_api.h
     "CallFrame": {
         "extension": 1,
@@ -51,14 +53,25 @@ XLA_STRUCTS = {  # the word at which each field lies; see xla/ffi/api/c_api.h
     "Buffer": {"data": 3},
     "Array": {"data": 2},
 }
+PLAN_LISTS = ("shared", "initial", "xs", "ys", "final", "large")  # each ends with -1
 OWN_STRUCTS = {
-    "Entry": "key next holders setup advance".split(),
-    "Job": "next_run next_workspace unfinished plan kernel api future buffers".split(),
+    "Entry": ("key", "next", "holders", *ENTRY_POINTS),
+    "Job": (
+        "next_run",
+        "next_workspace",
+        "unfinished",
+        "plan",
+        "kernel",
+        "api",
+        "future",
+        "buffers",
+    ),
     "Plan": (
-        "key width runs steps tile direction workers claim job_bytes workspace_bytes "
-        "initial xs ys final large"  # where these lists start; each ends with -1
-    ).split(),
-    "Port": "buffer length offset elements itemsize axes".split(),
+        *("key", "width", "runs", "steps", "tile", "direction"),
+        *("workers", "claim", "job_bytes", "workspace_bytes"),
+        *PLAN_LISTS,  # the word at which each starts
+    ),
+    "Port": ("buffer", "length", "offset", "elements", "itemsize", "axes"),
 }
 
 _lock = threading.RLock()
@@ -143,12 +156,13 @@ class Runtime:
             return lease
 
     def _load(self, key: int, code: bytes) -> None:
-        library = self.loaded[key] = machine.load(code, "setup", "advance")
+        library = self.loaded[key] = machine.load(code, *ENTRY_POINTS)
         if key not in self.entries:
             self.entries[key] = Entry(key, self.buckets[key % BUCKETS], UNLOADED)
             self.buckets[key % BUCKETS] = ctypes.addressof(self.entries[key])
         entry = self.entries[key]
-        entry.setup, entry.advance = library["setup"], library["advance"]
+        for name in ENTRY_POINTS:
+            setattr(entry, name, library[name])
         while self.exchange_holders(entry, UNLOADED, 0) != UNLOADED:
             pass  # a handler is just finding out that it was unloaded
 

@@ -13,7 +13,7 @@ SLOW = {"sqrt": 21, "div": 13}  # cycles until the result
 LATENCY = {**SLOW, "select": 2, **dict.fromkeys(("and", "or", "not", "neg", "abs", "view"), 1)}
 USUAL_LATENCY = 4
 ISSUED_PER_CYCLE = 2
-REACH = 60  # how far ahead to look for something to do; farther costs registers
+REACH = 200  # how far ahead to look for something to do; farther costs registers
 
 
 def schedule(nodes: list[Node]) -> list[Node]:

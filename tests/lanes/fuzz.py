@@ -1,19 +1,22 @@
 """Compare the native scan with `lax.scan` on generated programs.
 
-Usage: python -m tests.lanes.fuzz [--programs N] [--seed S]
+Usage: python -m tests.lanes.fuzz [--programs N] [--seed S] [--models M]
 """
 
 import argparse
 import math
+import mmap
 import sys
 import traceback
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from kalmanjax import lanes
+from kalmanjax.lanes import runtime
 from tests.lanes.operations import EXACT, OPERATIONS
 
 BATCHES = [(), (1,), (2,), (5,), (9,), (19,), (67,), (3, 2), (2, 3, 3)]
@@ -127,12 +130,38 @@ def compare(actual, wanted, gradient, message):
     )
 
 
+def resident_megabytes():
+    return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE / 1e6
+
+
+def check_memory(models):
+    """Many different models in one process, of which none is kept."""
+    sizes = []
+    for model in range(models):
+
+        def step(carry, x, gain=model / models):
+            return gain * jnp.sin(carry) + x, None
+
+        run = jax.jit(
+            jax.vmap(lambda xs, step=step: lanes.scan(step, 0.0, xs, backend="native")[0])
+        )
+        np.testing.assert_allclose(run(np.ones((5, 2))), 1 + model / models * np.sin(1))
+        del run, step
+        sizes.append(resident_megabytes() if sys.platform == "linux" else 0)
+    growth, loaded = sizes[-1] - sizes[models // 2], len(runtime.runtime().loaded)
+    print(f"{models} models: {loaded} kernels loaded, {growth:.0f} MB more in the second half.")
+    assert loaded <= 2 * runtime.CACHED_KERNELS and growth < 20
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--programs", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0, help="of the first program")
+    parser.add_argument("--models", type=int, default=1000, help="for the check of memory")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    if arguments.models:
+        check_memory(arguments.models)
     failed = []
     for seed in range(arguments.seed, arguments.seed + arguments.programs):
         try:
@@ -144,7 +173,7 @@ def main():
             jax.clear_caches()
     print(f"{arguments.programs - len(failed)} of {arguments.programs} programs agree.")
     if failed:
-        sys.exit(f"Repeat one with --programs 1 --seed S, for S in {failed}.")
+        sys.exit(f"Repeat one with --programs 1 --models 0 --seed S, for S in {failed}.")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,157 @@
+"""Each optimisation, by what it leaves of a small step."""
+
+from collections import Counter
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from kalmanjax import hints, lanes
+from kalmanjax.lanes import launch, passes, schedule
+from kalmanjax.lanes.flatten import flatten
+from kalmanjax.lanes.graph import Graph
+from kalmanjax.lanes.program import scan_p
+
+ROWS = np.ones((100, 3))
+FLOAT = np.dtype(float)
+
+
+def program(function, *args):
+    eqns = jax.make_jaxpr(function)(*args).eqns
+    return next(eqn.params["scan"] for eqn in eqns if eqn.primitive is scan_p)
+
+
+def live(step, init=None, xs=ROWS):
+    scan = program(lambda init, xs: lanes.scan(step, init, xs), init, xs)
+    return passes.eliminate_dead(flatten(scan, 10_000), scan)
+
+
+def operations(nodes):
+    return Counter(node.op for node in nodes if node.args and node.op not in ("store", "part"))
+
+
+def test_promised_zeros_fold_and_others_do_not():
+    def product(promise):
+        def step(_, x):
+            return None, jnp.tril(np.full((3, 3), 2.0) + np.eye(3)) @ promise(x)
+
+        return operations(live(step))
+
+    assert product(hints.assume_finite) == {"mul": 5, "add": 3}
+    assert product(lambda x: x) == {"mul": 7, "add": 6}
+
+
+def test_a_promise_reaches_earlier_nodes_and_keeps_them_shared():
+    def step(_, x):
+        before = x[0] * x[1] + 1
+        promised = hints.assume_finite(x)
+        return None, (before - (promised[1] * promised[0] + 1), before)
+
+    assert operations(live(step)) == {"mul": 1, "add": 1}
+
+
+def test_mirrored_points_share_their_products():
+    assert operations(live(lambda _, x: (None, (x[0] + 3 * x[1], x[0] + x[1] * -3))))["mul"] == 1
+
+
+def test_a_carried_scalar_that_nothing_reads_is_dead():
+    def step(carry, x):
+        return jnp.stack([carry[0] + x[0], jnp.exp(carry[1])]), carry[0]
+
+    scan = program(lambda xs: lanes.scan(step, xs[0, :2], xs), ROWS)
+    scan, _ = lanes.primitive.prune(scan, [False, True])
+    assert operations(passes.eliminate_dead(flatten(scan, 100), scan)) == {"add": 1}
+
+
+@pytest.mark.parametrize(("kind", "loops"), [("written_out", 0), ("unrolled", 0), ("plain", 1)])
+def test_which_inner_scans_stay_loops(kind, loops):
+    def step(_, x):
+        inner = {
+            "written_out": hints.written_out_scan,
+            "unrolled": lambda *args: lax.scan(*args, unroll=True),
+            "plain": lax.scan,
+        }[kind]
+        return None, inner(lambda c, k: (c * x + k, None), x, np.arange(200.0))[0]
+
+    assert sum(node.op == "loop" for node in live(step)) == loops
+
+
+def test_zeros_survive_an_inner_loop():
+    def step(_, x):
+        def body(_, c):
+            return hints.assume_finite(c) * hints.assume_finite(x)
+
+        return None, lax.fori_loop(0, 500, body, x.at[1:].set(0))
+
+    assert operations(live(step))["mul"] == 1
+
+
+def test_work_is_hoisted_as_far_as_it_can_go():
+    def run(shared, own, xs):
+        return lanes.scan(lambda _, x: (None, jnp.sqrt(shared) / own * x), None, xs)
+
+    scan = program(jax.vmap(run, (None, 0, 0)), 2.0, ROWS[:, 0], ROWS)
+    step = flatten(scan, 100)
+    bodies = passes.hoist_invariants(passes.eliminate_dead(step, scan))
+    found = [operations(bodies[scope]) for scope in (0, step.runs.scope, step.time.scope)]
+    assert found == [{"sqrt": 1}, {"div": 1}, {"mul": 1}]
+
+
+def test_only_an_unshared_product_is_fused():
+    nodes = live(lambda _, x: (None, (x[0] * x[1] - x[2], x[0] * x[0] - x[0] * x[0])))
+    assert operations(passes.fuse_multiply_add(nodes)) == {"fmuladd": 1, "mul": 1, "sub": 1}
+
+
+def test_independent_calls_are_batched_and_sine_shares_with_cosine():
+    nodes = live(lambda _, x: (None, jnp.sin(jnp.sin(x).sum() + jnp.cos(x).sum())))
+    body = passes.batch_calls(passes.hoist_invariants(nodes)[2])
+    assert [len(node.detail) for node in body if node.op == "batch"] == [3, 1]
+
+
+def test_a_counter_is_the_same_in_all_lanes():
+    def step(_, x):
+        table = jnp.cumsum(jnp.tile(x, 2))
+        return None, lax.fori_loop(
+            0, 500, lambda i, c: c + table[i % 6] + table[c.astype(int)], 0.0
+        )
+
+    nodes = live(step)
+    varying = passes.varying_nodes(nodes)
+    assert [node.args[1] in varying for node in nodes if node.op == "lookup"] == [False, True]
+
+
+def test_the_schedule_starts_a_root_early_and_works_while_it_waits():
+    graph = Graph()
+    x = [graph.leaf("input", FLOAT, k) for k in range(5)]
+    others = [a * a for a in x[1:]]
+    root = (square := x[0] * x[0]).apply("sqrt")
+    results = [root * other for other in others]
+    order = schedule.schedule([*others, square, root, *results])
+    assert order[0] is square and order[-4:] == results
+
+
+def test_long_steps_are_split_without_changing_results(monkeypatch):
+    def run(xs):
+        def step(c, x):
+            return jnp.cumsum(c * x)[::-1] / jnp.sqrt(1 + c @ c), c
+
+        return lanes.scan(step, xs[0], xs, backend="native")[1]
+
+    xs = np.random.default_rng(0).normal(size=(100, 6))
+    whole = run(xs)
+    monkeypatch.setattr(passes, "LONGEST_SEGMENT", 3)
+    np.testing.assert_array_equal(run(xs), whole)
+    monkeypatch.setattr(launch, "BRIEF", 100)
+    np.testing.assert_array_equal(run(xs), whole)
+
+
+def test_kernels_are_shared_between_sizes_and_values():
+    def run(gain, xs):
+        return lanes.scan(lambda c, x: (gain * c + x, c), 0.0, xs)
+
+    def key(gain, *shape):
+        return launch.prepare(program(jax.vmap(run, (None, 0)), gain, np.ones(shape))).lease.key
+
+    assert key(0.5, 100, 70) == key(0.7, 301, 1000)
