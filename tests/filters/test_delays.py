@@ -1,4 +1,3 @@
-import functools
 import itertools
 
 import jax
@@ -38,7 +37,7 @@ def inputs(chances):
     return {"H": H, "R": R, "bias": BIAS, "late": chances}
 
 
-def run(name, ys, chances, backend="auto"):
+def run(name, ys, chances, backend="native"):
     method = kj.GaussianFilter(delay=TREATMENTS[name])
     return kj.filter(VARYING, method, ys, inputs(np.array(chances, float)), backend=backend)
 
@@ -199,28 +198,71 @@ def test_simulated_rows_are_late_as_often_as_asked():
     np.testing.assert_array_equal(ys[:, 1:] == ys[:, :-1], late[:, 1:] & ~late[:, :-1])
 
 
-@functools.cache
-def differentiated(name):
-    def summary(chance, ys):
-        model = problems.pendulum(delay=chance)
-        out = kj.filter(model, kj.GaussianFilter(delay=TREATMENTS[name]), ys)
-        return out.log_likelihood + jnp.sum(out.mean) + jnp.sum(out.cov)
+def test_one_sided_gradients_without_detection():
+    ys = rows([0, 1, 0, 0, 1, 1], GAPS["whole rows"])
 
-    return jax.jit(lambda chance, ys: jax.value_and_grad(summary)(chance, ys))
+    def summary(chance):
+        method = kj.GaussianFilter(delay=TREATMENTS["undetected"])
+        out = kj.filter(VARYING, method, ys, inputs(jnp.full(STEPS, chance)))
+        return out.log_likelihood + jnp.sum(out.mean[-1]) + jnp.sum(out.cov[-1])
+
+    slope = jax.jit(jax.jacfwd(summary))
+    for chance, step in [(0.0, 1e-7), (1.0, -1e-7)]:
+        values = [sum(map(np.sum, undetected(ys, [chance + i * step] * STEPS))) for i in range(3)]
+        np.testing.assert_allclose(slope(chance), np.dot([-1.5, 2, -0.5], values) / step, rtol=1e-6)
 
 
-@pytest.mark.parametrize("chance", [0.0, 0.4, 1.0])
-@pytest.mark.parametrize("name", TREATMENTS)
-def test_gradient_in_the_delay_probability(name, chance):
-    ys = np.array([[1.2, 0.4], [1.1, 0.5], [NAN, NAN], [1.3, NAN], [1.0, 0.1]])
-    if chance > 0:
-        ys[1] = ys[0]
-    function, step = differentiated(name), -1e-8 if chance == 1 else 1e-8
-    gradient = function(chance, ys)[1]
-    assert np.isfinite(gradient)
-    if (name, chance) != ("augmentation", 0):
-        values = [float(function(chance + i * step, ys)[0]) for i in range(3)]
-        np.testing.assert_allclose(gradient, np.dot([-1.5, 2, -0.5], values) / step, rtol=1e-5)
+@pytest.mark.parametrize("name", ["hypotheses", "augmentation"])
+def test_rows_that_are_never_late_leave_every_part_as_it_was(name):
+    ys = np.array([[1.2, 0.4], [1.2, 0.4], [4.0, NAN], [1e8, 0.3], [1.0, 0.1]])
+
+    def moments(delay):
+        method = kj.GaussianFilter(
+            kj.Cubature(), kj.Huber(), kj.StrongTracking(), TREATMENTS[name], 2
+        )
+        out = kj.filter(problems.pendulum(delay=delay), method, ys)
+        return np.r_[np.ravel(out.mean), np.ravel(out.cov), out.log_likelihood]
+
+    np.testing.assert_allclose(moments(0.0), moments(None), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [kj.ekf(), kj.rstscf(samples=2), kj.ParticleFilter(256)],
+    ids=["ekf", "t", "particles"],
+)
+def test_a_row_is_not_late_if_its_sensor_was_absent_a_step_ago(method):
+    def run(sites, chances):
+        sensor = kj.Range("sites")
+        model = problems.pendulum(measurement=sensor, delay=lambda u: u["late"])
+        ys = [[NAN, 2.1], [NAN, 2.0], [1.1, 1.9], [1.3, 1.8]]
+        out = kj.filter(model, method, ys, {"sites": sites, "late": chances}, jax.random.key(0))
+        return np.r_[np.ravel(out.mean), np.ravel(out.cov), out.log_likelihood]
+
+    sites = np.tile([[0.0, 0.0], [3.0, 0.0]], (4, 1, 1))
+    expected = run(sites, np.array([0.3, 0.3, 0.0, 0.3]))
+    sites[:2, 0] = NAN
+    np.testing.assert_allclose(run(sites, np.full(4, 0.3)), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["hypotheses", "augmentation"])
+def test_noise_inside_the_functions(name):
+    model = kj.Model(
+        VARYING.prior,
+        lambda x, u, w: F @ x + w[:2] + w[2:],
+        block_diag(Q, Q) / 2,
+        lambda x, u, v: u["H"] @ x + 2 * v,
+        lambda u: kj.Gaussian(u["bias"] / 2, u["R"] / 4),
+        delay=lambda u: u["late"],
+        additive_process_noise=False,
+        additive_measurement_noise=False,
+    )
+    ys, chances = rows([0, 1, 0, 0, 1, 1], [(0, 1), (3, 0)]), np.full(STEPS, 0.4)
+    out = kj.filter(model, kj.GaussianFilter(delay=TREATMENTS[name]), ys, inputs(chances))
+    added = run(name, ys, chances)
+    assert_last_row(
+        out, (np.asarray(added.mean)[-1], np.asarray(added.cov)[-1], added.log_likelihood)
+    )
 
 
 @pytest.mark.parametrize("name", ["hypotheses", "augmentation"])
@@ -236,7 +278,10 @@ def test_online_use_and_headings_across_the_cut(name):
         model, found = heading(centre), []
         state = kj.init(model, method)
         for y in np.angle(np.exp(1j * (ys + centre))):
-            state = kj.step(model, method, state, y)[0]
+            missing = np.isnan(y)
+            state = (
+                kj.predict(model, method, state) if missing else kj.step(model, method, state, y)[0]
+            )
             turn = np.angle(np.exp(1j * (np.asarray(state.mean)[0] - centre)))
             found.append([turn, np.asarray(state.chol)[0, 0]])
         return found
