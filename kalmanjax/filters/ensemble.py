@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from kalmanjax import checks
 from kalmanjax.filters.base import AbstractFilter, Estimate, Row
-from kalmanjax.filters.cloud import moments
+from kalmanjax.filters.cloud import Cloud, map_particles, moments, propagate
 from kalmanjax.linalg import matmul, solve_lower, tria
 from kalmanjax.models.angles import wrap
 from kalmanjax.models.distributions import Belief, marginal_chol
@@ -53,9 +53,7 @@ class EnsembleFilter(AbstractFilter):
         self, members: int = 100, *, inflation: Any = 1.0, keep_members: bool = False
     ) -> None:
         self.members = checks.as_count(members, "members, to give a covariance,", at_least=2)
-        self.inflation = checks.as_scalar(
-            checks.as_parameter(inflation, "inflation"), "inflation", above=0
-        )
+        self.inflation = checks.as_scalar(inflation, "inflation", finite=True, above=0)
         self.keep_members = bool(keep_members)
 
     @property
@@ -84,8 +82,9 @@ class EnsembleFilter(AbstractFilter):
         assert row.key is not None
         stage = model.at(row.u)
         process_key, sensor_key = jax.random.split(row.key)
-        shocks = stage.process_noise.sample(process_key, self.members)
-        mean, deviations = _centre(jax.vmap(stage.move)(carry.members, shocks), stage.state_angles)
+        unweighted = Cloud(carry.members, jnp.zeros(self.members, stage.dtype))
+        moved = propagate(stage, unweighted, process_key).particles
+        mean, deviations = _centre(moved, stage.state_angles)
         deviations *= jnp.where(row.observed.any(), self.inflation, 1)
         members = wrap(mean[None, :] + deviations, stage.state_angles)
 
@@ -116,12 +115,16 @@ class EnsembleFilter(AbstractFilter):
         That noise comes as a draw for each member, centred, and as a factor of its covariance.
         """
         noise, seen = stage.measurement_noise, row.observed[None, :]
-        draws = noise.sample(key, self.members)
-        if stage.noisy_measurement is None:
-            readings = jax.vmap(stage.sense, (0, None))(members, noise.mean)
+        additive = stage.noisy_measurement is None
+
+        def read(x: Array, index: Array) -> tuple[Array, Array]:
+            draw = noise.draw(jax.random.fold_in(key, index))
+            return stage.sense(x, noise.mean if additive else draw), draw
+
+        readings, draws = map_particles(read, members, jnp.arange(self.members, dtype=np.uint32))
+        if additive:
             left_out = jnp.where(seen, _centre(draws, ())[1], 0), noise.chol
         else:
-            readings = jax.vmap(stage.sense)(members, draws)
             left_out = jnp.zeros_like(readings), readings.T[:, :0]
         return *_centre(jnp.where(seen, readings, 0), stage.angles), *left_out
 

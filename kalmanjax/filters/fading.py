@@ -123,7 +123,8 @@ class StrongTracking(_AbstractMatching):
         from_state = jnp.sum(matmul(jacobian, motion.slope) ** 2)
         from_state += jnp.trace(curved.cov) + jnp.trace(innovation.residual.cov)
         rounding = float(jnp.finfo(excess.dtype).eps) * from_noise
-        return _at_least_one(jnp.trace(excess) - from_noise, from_state, from_state > rounding)
+        usable = (from_state > rounding) & _uncertain(prediction.belief).any()
+        return _at_least_one(jnp.trace(excess) - from_noise, from_state, usable)
 
     def _widen(self, prediction: Prediction, widths: Array) -> Array:
         residual = prediction.motion.residual.mapped(lambda columns: widths * columns)
@@ -195,13 +196,20 @@ class MultipleFading(_AbstractMatching):
         else:
             inverse = pseudoinverse(jacobian)
         needed = jnp.sum(matmul(inverse, excess) * inverse, axis=1)
-        factors = _at_least_one(needed, variances, variances > 0)
+        factors = _at_least_one(needed, variances, _uncertain(prediction.belief))
         shared = np.zeros(len(factors), bool)
         shared[list(self.unmeasured)] = True
         return jnp.where(shared, jnp.max(factors), factors) if shared.any() else factors
 
     def _widen(self, prediction: Prediction, widths: Array) -> Array:
         return widths[:, None] * prediction.belief.chol
+
+
+def _uncertain(belief: Belief) -> Bool[Array, " n"]:
+    """Where the variance exceeds the rounding error that a rule leaves on a state known exactly."""
+    ulps = 4096 if belief.mean.dtype == np.float64 else 2
+    rounding = ulps * float(jnp.finfo(belief.mean.dtype).eps) * belief.mean
+    return jnp.sum(belief.chol**2, axis=1) > rounding**2
 
 
 def _at_least_one(needed: Array, available: Array, usable: Array) -> Array:

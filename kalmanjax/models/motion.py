@@ -274,9 +274,11 @@ class CoordinatedTurn(_AbstractKinematic):
         self.intensity = _as_strength(intensity, "intensity", self.dims)
         self.order, self.dt, self.turn_intensity, self.turn_rate = order, TimeStep(dt), None, None
         if turn_rate is None:
-            self.turn_intensity = checks.as_scalar(turn_intensity, "turn_intensity", at_least=0)
+            self.turn_intensity = checks.as_scalar(
+                turn_intensity, "turn_intensity", finite=True, at_least=0
+            )
         else:
-            self.turn_rate = checks.as_scalar(turn_rate, "turn_rate")
+            self.turn_rate = checks.as_scalar(turn_rate, "turn_rate", finite=True)
 
     @property
     def size(self) -> int:
