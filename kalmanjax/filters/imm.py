@@ -108,11 +108,12 @@ class IMM(AbstractFilter):
     def init(self, model: Model, u: Any, key: PRNGKeyArray | None) -> IMMCarry:
         models = self._models(model)
         stages = [each.at(u) for each in (model, *models)]
-        for what, values in {
+        shared: dict[str, list[Any]] = {
             "numbers of measured components": [stage.measurement_size for stage in stages],
             "angles": [_canonical(stage.angles, stage.measurement_size) for stage in stages],
             "state_angles": [_canonical(stage.state_angles, stage.size) for stage in stages],
-        }.items():
+        }
+        for what, values in shared.items():
             _check_alike(what, values, with_model=True)
         prior = Belief(model.prior.mean, model.prior.chol)
         carries = tuple(

@@ -10,7 +10,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from kalmanjax.filters.base import Row
-from kalmanjax.linalg import matmul
+from kalmanjax.linalg import matmul, tria
 from kalmanjax.linalg.regression import slope_matrix
 from kalmanjax.models.angles import wrap
 from kalmanjax.models.distributions import AbstractDistribution, Belief
@@ -65,7 +65,10 @@ def innovate(
         sensed, centre, noise = _project_jointly(
             rule, present(stage.sense), belief, stage.measurement_noise, stage.angles, key
         )
-        y = row.y
+        # A square factor gives updates that learn the noise the same axes in rows with gaps. The
+        # function may be undefined for a missing component, which must not spoil the others.
+        undefined = ~row.observed[:, None] & ~jnp.isfinite(noise)
+        y, noise = row.y, tria(jnp.where(undefined, 0, noise))
     return Innovation(
         value=wrap(y - sensed.value, stage.angles),
         slope=sensed.slope,

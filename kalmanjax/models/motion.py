@@ -103,9 +103,7 @@ class _AbstractIntegrator(_AbstractKinematic):
     dims: int = eqx.field(static=True)
     order: Order = eqx.field(static=True)
 
-    def __init__(
-        self, intensity: Any, dt: Any = None, *, dims: int = 2, order: Order = "by_derivative"
-    ) -> None:
+    def __init__(self, intensity: Any, dt: Any, dims: int, order: Order) -> None:
         self.dims, self.order, self.dt = checks.as_count(dims, "dims"), order, TimeStep(dt)
         self.intensity = _as_strength(intensity, "intensity", self.dims)
 
@@ -147,6 +145,11 @@ class ConstantVelocity(_AbstractIntegrator):
 
     per_axis: ClassVar[int] = 2
 
+    def __init__(
+        self, intensity: Any, dt: Any = None, *, dims: int = 2, order: Order = "by_derivative"
+    ) -> None:
+        super().__init__(intensity, dt, dims, order)
+
 
 class ConstantAcceleration(_AbstractIntegrator):
     """White jerk. On each axis, `F = [[1, dt, dt²/2], [0, 1, dt], [0, 0, 1]]`, and `Q` is the
@@ -164,6 +167,11 @@ class ConstantAcceleration(_AbstractIntegrator):
     """
 
     per_axis: ClassVar[int] = 3
+
+    def __init__(
+        self, intensity: Any, dt: Any = None, *, dims: int = 2, order: Order = "by_derivative"
+    ) -> None:
+        super().__init__(intensity, dt, dims, order)
 
 
 class Singer(_AbstractKinematic):
@@ -254,7 +262,7 @@ class CoordinatedTurn(_AbstractKinematic):
     turn_rate: Float[Array, ""] | None
     dt: TimeStep
     order: Order = eqx.field(static=True)
-    dims: ClassVar[int] = 2
+    dims: int = eqx.field(static=True)
     per_axis: ClassVar[int] = 2
 
     def __init__(
@@ -271,7 +279,7 @@ class CoordinatedTurn(_AbstractKinematic):
                 "CoordinatedTurn needs either turn_intensity, to estimate the rate as a fifth "
                 "state, or turn_rate, if the rate is known, but not both."
             )
-        self.intensity = _as_strength(intensity, "intensity", self.dims)
+        self.dims, self.intensity = 2, _as_strength(intensity, "intensity", 2)
         self.order, self.dt, self.turn_intensity, self.turn_rate = order, TimeStep(dt), None, None
         if turn_rate is None:
             self.turn_intensity = checks.as_scalar(

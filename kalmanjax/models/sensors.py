@@ -27,7 +27,7 @@ class AbstractSensor(eqx.Module):
     sites: Source
     position: tuple[int, ...] | None = eqx.field(static=True)
 
-    def __init__(self, sites: Any = None, *, position: Sequence[int] | None = None) -> None:
+    def __init__(self, sites: Any, position: Sequence[int] | None) -> None:
         self.sites = Source(sites, f"{type(self).__name__}'s sites")
         self.position = None if position is None else checks.as_indices(position, "position", None)
 
@@ -70,6 +70,9 @@ class Range(AbstractSensor):
         [5.0, 4.0]
     """
 
+    def __init__(self, sites: Any = None, *, position: Sequence[int] | None = None) -> None:
+        super().__init__(sites, position)
+
     def read(self, offsets: Float[Array, "k d"], x: Float[Array, " n"]) -> Float[Array, "k 1"]:
         return _lengths(offsets)
 
@@ -85,6 +88,9 @@ class Bearing(AbstractSensor):
         >>> round(float(kj.Bearing([0.0, 0.0])([0.0, 2.0])[0]), 4)
         1.5708
     """
+
+    def __init__(self, sites: Any = None, *, position: Sequence[int] | None = None) -> None:
+        super().__init__(sites, position)
 
     def read(self, offsets: Float[Array, "k d"], x: Float[Array, " n"]) -> Float[Array, "k 1"]:
         return _directions(offsets)
@@ -104,6 +110,9 @@ class RangeBearing(AbstractSensor):
         >>> kj.RangeBearing([0.0, 0.0], position=(0, 2))([5.0, 1.0, 0.0, 1.0]).tolist()
         [5.0, 0.0]
     """
+
+    def __init__(self, sites: Any = None, *, position: Sequence[int] | None = None) -> None:
+        super().__init__(sites, position)
 
     def read(self, offsets: Float[Array, "k d"], x: Float[Array, " n"]) -> Float[Array, "k 2"]:
         return jnp.concatenate([_lengths(offsets), _directions(offsets)], axis=1)
@@ -137,7 +146,7 @@ class Pseudorange(AbstractSensor):
         position: Sequence[int] | None = None,
         clock: int | None = None,
     ) -> None:
-        super().__init__(satellites, position=position)
+        super().__init__(satellites, position)
         self.clock = None if clock is None else checks.as_indices(clock, "clock", None)[0]
         if position is not None and clock is None:
             raise ValueError("Pseudorange got position, so it needs clock too: the bias's index.")

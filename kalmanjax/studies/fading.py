@@ -20,7 +20,7 @@ from kalmanjax.experiments.tables import Cell, Table
 from kalmanjax.filters.fading import MultipleFading, StrongTracking
 from kalmanjax.filters.gaussian import GaussianFilter
 from kalmanjax.filters.presets import ckf, mstsckf, stsckf
-from kalmanjax.models.distributions import Belief, Gaussian
+from kalmanjax.models.distributions import Gaussian
 from kalmanjax.models.model import Model
 from kalmanjax.models.motion import ConstantVelocity
 from kalmanjax.models.simulation import Trajectory, simulate
@@ -111,7 +111,7 @@ def _conduct(runs: int, key: PRNGKeyArray) -> Findings:
         _table("The arm", cases, papers, f"{_SCORE} The paper shows only plots."),
         _table("Variants of the filters", cases, variants, _SCORE),
         _table("Jumps on other readings of the arm's equations", arms, papers, _SCORE),
-        _table("A jump in an unmeasured velocity", {"velocity": velocity}, velocity, _SCORE),
+        _table("A jump in an unmeasured velocity", {"jump": velocity}, velocity, _SCORE),
         Table(
             "The first step at which the true arm overflows, with the jumps",
             ["Equations", "Step"],
@@ -124,7 +124,7 @@ def _conduct(runs: int, key: PRNGKeyArray) -> Findings:
         for column, (case, report) in zip(axes.T, cases.items(), strict=True):
             for ax, state in zip(column, ("x1", "x3"), strict=True):
                 plot.rmse(report, state, methods=list(papers), ax=ax)
-                ax.set(title=f"{case}: {state}", yscale="log", ylim=(0.005, 10))
+                ax.set(title=case if state == "x1" else "", yscale="log", ylim=(0.005, 10))
                 if ax is not axes[0, -1] and (legend := ax.get_legend()):
                     legend.remove()
                 ax.label_outer()
@@ -140,7 +140,7 @@ def _conduct(runs: int, key: PRNGKeyArray) -> Findings:
             ax.set(title=f"{label}, in the first run", xlabel="Step")
             ax.legend()
 
-    reports = cases | arms | {"velocity": velocity}
+    reports = cases | arms | {"jump": velocity}
     return Findings(tables, _claims(reports), {"rmse": errors, "estimates": estimates}, reports)
 
 
@@ -170,7 +170,7 @@ def _claims(reports: dict[str, Report]) -> list[Claim]:
 
     def figures(case: str, state: int, *names: str) -> str:
         cells = (f"{name} {_errors(reports[case], name)[state]}" for name in names)
-        return f"{case}, {reports[case].experiment.state_names[state]}: {', '.join(cells)}."
+        return f"{reports[case].experiment.state_names[state]} ({case}): {', '.join(cells)}."
 
     nominal = reports["nominal"]
     cost = nominal.figure("MSTSCKF", "error").value / nominal.figure("SCKF", "error").value
@@ -197,7 +197,7 @@ def _claims(reports: dict[str, Report]) -> list[Claim]:
         Claim(
             "MSTSCKF is best on every state under lasting noise.",
             best("noise"),
-            f"The closest: {figures('noise', 1, 'STSCKF', 'MSTSCKF')}",
+            f"Its weakest is {figures('noise', 1, 'STSCKF', 'MSTSCKF')}",
         ),
         Claim(
             "The filters agree while the model is right.",
@@ -211,8 +211,8 @@ def _claims(reports: dict[str, Report]) -> list[Claim]:
         ),
         Claim(
             "MSTSCKF beats SCKF after a jump (our case: in an unmeasured state).",
-            verdict(worse("velocity", "SCKF", "MSTSCKF")),
-            figures("velocity", 1, "SCKF", "MSTSCKF", "MSTSCKF, shared factor"),
+            verdict(worse("jump", "SCKF", "MSTSCKF")),
+            figures("jump", 1, "SCKF", "MSTSCKF", "MSTSCKF, shared factor"),
         ),
     ]
 
@@ -246,7 +246,7 @@ def _with_faults(model: Model, faults: Faults) -> Scenario:
 
 def _draw(model: Model, faults: Faults, key: PRNGKeyArray) -> Trajectory:
     """The truth starts at the prior's mean, and the filters at a draw from the prior."""
-    start = Belief(model.prior.mean, np.zeros((model.size, model.size)))
+    start = Gaussian(model.prior.mean, 0.0)
     noise = Partial(_true_noise, model.process_noise)
     truth = Model(start, model.transition, noise, model.measurement, model.measurement_noise)
     run_key, start_key = jax.random.split(key)

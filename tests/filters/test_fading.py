@@ -128,7 +128,7 @@ def test_gaps_singular_covariances_and_gradients(build):
 
     def loss(point):
         method = kj.GaussianFilter(fading=build(point[0]))
-        out = kj.filter(problems.linear_model(**scaled(point[1])), method, ys, backend="xla")
+        out = kj.filter(problems.linear_model(**scaled(point[1])), method, ys)
         return out.log_likelihood + out.mean.sum(), out
 
     def expected_loss(point):

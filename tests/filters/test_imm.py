@@ -52,7 +52,7 @@ def test_without_switching_it_weighs_whole_kalman_filters():
     models = [problems.linear_model(**each) for each in systems()]
     method = kj.IMM(models, switching=1.0, probabilities=[0.25, 0.75, 0.0])
     with jax.debug_nans():
-        out = kj.filter(models[0], method, np.stack([ys, 100 * ys]), backend="xla")
+        out = kj.filter(models[0], method, np.stack([ys, 100 * ys]))
     for run, rows in enumerate([ys, 100 * ys]):
         means, _, scores = zip(
             *(problems.kalman_filter(rows, **s) for s in systems()[:2]), strict=True
@@ -70,7 +70,7 @@ def test_gradients_with_zero_probabilities_gaps_and_a_robust_mode():
         leave, noise = point
         wild = problems.level(process=noise), kj.GaussianFilter(update=kj.Huber())
         method = kj.IMM([kj.ekf(), wild], [[1 - leave, leave], [0.2, 0.8]], [0.5, 0.5])
-        out = kj.filter(problems.level(), method, [0.0, np.nan, 5.0, 4.0], backend="xla")
+        out = kj.filter(problems.level(), method, [0.0, np.nan, 5.0, 4.0])
         return out.log_likelihood + out.mean.sum() + out.cov.sum()
 
     run, point, h = jax.jit(jax.value_and_grad(loss)), np.array([0.0, 9.0]), 1e-6

@@ -11,7 +11,7 @@ NOT_ADDED = {"additive_process_noise": False, "additive_measurement_noise": Fals
 PUSH, MIX = np.array([[0.5], [1.0]]), np.array([[0.2, 0.0, 0.1], [0.1, 0.3, 0.0]])
 
 
-def test_noise_through_a_matrix_is_additive_noise(backend):
+def test_noise_through_a_matrix_is_additive_noise():
     """The noises have their own sizes and a mean, and the update and fading read their columns."""
     through = problems.pendulum(
         transition=lambda x, u, w: problems.swing(x, u) + PUSH @ w,
@@ -24,10 +24,10 @@ def test_noise_through_a_matrix_is_additive_noise(backend):
         process_noise=kj.Gaussian(0.1 * PUSH[:, 0], 0.04 * PUSH @ PUSH.T),
         measurement_noise=MIX @ MIX.T,
     )
-    method = kj.GaussianFilter(kj.Taylor(), kj.Huber(iterations=1), kj.StrongTracking())
+    method = kj.GaussianFilter(kj.Taylor(), kj.AdaptiveNoise(iterations=2), kj.StrongTracking())
     ys = [[1.2, 0.4], [np.nan, 0.9], [4.0, 0.3]]
-    found = kj.filter(through, method, ys, backend=backend)
-    expected = kj.filter(added, method, ys, backend="xla")
+    found = kj.filter(through, method, ys, backend="native")
+    expected = kj.filter(added, method, ys)
     for field in ("mean", "chol", "log_likelihood"):
         np.testing.assert_allclose(getattr(found, field), getattr(expected, field), rtol=1e-10)
 
@@ -59,7 +59,7 @@ def test_simulation_and_particles_pass_the_noise_through():
     variances = [np.var(np.asarray(each)) for each in drawn[:2]]
     np.testing.assert_allclose(variances, [PREDICTED, SENSED], rtol=0.02)
     model = multiplicative(measurement=1.0, additive_measurement_noise=True)
-    out = kj.filter(model, kj.ParticleFilter(40_000), [np.nan], key=KEY, backend="xla")
+    out = kj.filter(model, kj.ParticleFilter(40_000), [np.nan], key=KEY)
     np.testing.assert_allclose(out.cov, PREDICTED, rtol=0.02)
 
 
