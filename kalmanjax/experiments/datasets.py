@@ -28,25 +28,22 @@ def over_grid(
         known = positions.setdefault(dim, {})
         return [known.setdefault(label, len(known)) for label in labels]
 
+    places = []
+    for arrays, labels in points:
+        sizes = dict(
+            pair for dims, part in arrays.values() for pair in zip(dims, part.shape, strict=True)
+        )
+        places.append({dim: locate(dim, labels.get(dim, range(n))) for dim, n in sizes.items()})
+
     stacked: Arrays = {}
-    places = [
-        {
-            dim: locate(dim, labels.get(dim, range(size)))
-            for dim, size in {
-                d: s for dims, v in arrays.values() for d, s in zip(dims, v.shape, strict=True)
-            }.items()
-        }
-        for arrays, labels in points
-    ]
     for name, (dims, _) in points[0][0].items():
         shape = tuple(len(positions[dim]) for dim in dims)
         parts = [arrays[name][1] for arrays, _ in points]
-        complete = all(part.shape == shape for part in parts)
-        values = np.full(
-            (len(parts), *shape), 0 if complete else np.nan, parts[0].dtype if complete else float
-        )
+        values = np.full((len(parts), *shape), np.nan)
         for index, (part, place) in enumerate(zip(parts, places, strict=True)):
-            values[(index, *np.ix_(*(place[dim] for dim in dims)))] = part
+            values[index, ...][np.ix_(*(place[dim] for dim in dims))] = part
+        if all(part.shape == shape for part in parts):
+            values = values.astype(parts[0].dtype)
         stacked[name] = [*grid, *dims], values.reshape(*map(len, grid.values()), *shape)
     return as_dataset(stacked, grid | {dim: list(known) for dim, known in positions.items()})
 

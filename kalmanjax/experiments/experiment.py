@@ -19,10 +19,12 @@ from kalmanjax.experiments.summary import PER_RUN
 from kalmanjax.experiments.tally import Tally, add_chunk
 from kalmanjax.inference.recordings import check_method
 
-_CPU_CHUNK_BYTES = 8 << 20
+# Large enough to hide Python's cost for each chunk, and small enough for malloc to reuse its pages.
+_CPU_CHUNK_BYTES = 24 << 20
 _ACCELERATOR_CHUNK_BYTES = 1 << 30
-_STATE_COPIES = 8
-_RUNS_PER_BLOCK = 16
+_LARGEST_BLOCK_BYTES = 128 << 20
+_RUNS_PER_BLOCK = 16  # fills any vector unit
+_STATE_COPIES = 8  # a guess at the working space of a step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +79,7 @@ class Experiment:
         )
 
     def runs_per_chunk(self) -> int:
-        """As asked, or chunks of about equal size that fit a CPU's cache or fill an accelerator."""
+        """As asked, or chunks of about equal size that suit the device's memory."""
         count = len(self.devices)
         share = math.ceil(self.runs / count)
         if self.chunk_size is not None:
@@ -87,9 +89,10 @@ class Experiment:
         rows, state = np.max(np.asarray(sizes), axis=0)
         budget = _CPU_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES
         # A small state leaves the size to the scenario, so that other methods can reuse the code.
-        blocks = max(int(budget / max(rows, _STATE_COPIES * state, 1024)) // _RUNS_PER_BLOCK, 1)
-        needed = math.ceil(share / _RUNS_PER_BLOCK)
-        return count * min(_RUNS_PER_BLOCK * math.ceil(needed / math.ceil(needed / blocks)), share)
+        each = max(rows, _STATE_COPIES * state, 1024)
+        block = int(np.clip(_LARGEST_BLOCK_BYTES / each, 1, _RUNS_PER_BLOCK))
+        needed, fitting = math.ceil(share / block), max(int(budget / each) // block, 1)
+        return count * min(block * math.ceil(needed / math.ceil(needed / fitting)), share)
 
 
 def prepare(
@@ -166,6 +169,7 @@ def as_entries(scenario: Scenario, methods: Mapping[str, Any]) -> dict[str, Entr
         model, method = entry if paired else (scenario.model, entry)
         try:
             check_method(model, method, key=True)
+            model.check_inputs(scenario.inputs)
         except ValueError as error:
             raise ValueError(f"methods[{name!r}]: {error}") from None
         if model.size != scenario.model.size:

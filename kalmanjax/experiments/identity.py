@@ -47,9 +47,9 @@ def mismatch(experiment: Experiment, record: Record) -> str | None:
             if saved["digests"].get(part) != digest:
                 return f"a number or a function differs in {part}"
         return None
-    if name := _first_to_disagree(experiment, record):
+    if (method := _first_to_disagree(experiment, record)) is not None:
         return (
-            f"the first runs of {name!r} give other results. A number or a function differs, or "
+            f"the first runs of {method!r} give other results. A number or a function differs, or "
             f"else the software does: it was written by {saved['software']}"
         )
     return None

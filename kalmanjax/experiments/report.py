@@ -28,9 +28,9 @@ class Floor:
     @classmethod
     def of(cls, bound: Any, experiment: Experiment) -> "Floor":
         """From the result of `pcrlb` or `cpcrlb`. Conditional bounds of many runs are averaged."""
-        size, cov = experiment.scenario.model.size, getattr(bound, "cov", None)
+        size, cov = experiment.scenario.model.size, getattr(bound, "cov", ())
         shape = (experiment.scenario.steps, size, size)
-        if cov is None or not hasattr(bound, "is_bound") or np.shape(cov)[-3:] != shape:
+        if not hasattr(bound, "is_bound") or np.shape(cov)[-3:] != shape:
             raise ValueError(
                 f"bound must have `is_bound` and a `cov` of shape {shape}, like the result of "
                 f"kj.pcrlb, but is a {type(bound).__name__} with cov of shape {np.shape(cov)}."
@@ -65,8 +65,7 @@ class Report(Mapping[str, Summary]):
     bound: Floor | None = None
 
     def __getitem__(self, name: str) -> Summary:
-        if name not in self.summaries:
-            raise KeyError(f"There is no method {name!r}. The report has {list(self)}.")
+        self._check_name(name)
         return self.summaries[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -125,7 +124,7 @@ class Report(Mapping[str, Summary]):
             [name for name in self if self[name] is not self[baseline]],
             self._columns(),
         )
-        rows = [
+        rows: list[list[Cell]] = [
             [name, *(self.difference(name, baseline, of).at(i) for _, of, i in columns)]
             for name in names
         ]
@@ -134,7 +133,7 @@ class Report(Mapping[str, Summary]):
 
     def replay(self, name: str, index: int) -> Run:
         """Simulates and filters one run again, and returns everything about it."""
-        self[name]
+        self._check_name(name)
         if checks.as_count(index, "index", at_least=0) >= self.runs:
             raise ValueError(f"index is {index}, but the runs are numbered 0 to {self.runs - 1}.")
         return self.experiment.replay(name, index)
@@ -215,6 +214,10 @@ class Report(Mapping[str, Summary]):
             stacked["bound_rmse"] = ["step", "state"], np.sqrt(self.bound.variances)
             stacked["is_bound"] = [], np.array(self.bound.is_bound)
         return stacked
+
+    def _check_name(self, name: str) -> None:
+        if name not in self.summaries:
+            raise KeyError(f"There is no method {name!r}. The report has {list(self)}.")
 
     def _statistic(self, name: str, of: str | int | None) -> Jackknife:
         statistics = self[name].statistics

@@ -125,7 +125,7 @@ def summarise(
         accuracies[name] = Accuracy(
             rmse[:, column], rmse_se[:, column], *statistics[name].measured()
         )
-    per_run = {}
+    per_run: dict[str, np.ndarray] = {}
     if "each kept" in tally:
         per_run = {name: tally[f"each {name}"].astype(kind) for name, kind in PER_RUN.items()}
     for number, (name, score) in enumerate(scores.items()):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from kalmanjax.experiments.chunks import Reduced
-from kalmanjax.status import Status
 
 BINS = 1024
 """Run `i` is added to bin `i % BINS`. Leaving out one bin at a time gives the standard errors."""
@@ -18,44 +17,44 @@ Tally = dict[str, np.ndarray]
 """One method's totals, by name. The manual's page on Monte Carlo runs lists them."""
 
 
+@np.errstate(over="ignore", invalid="ignore")  # Diverged runs may add up to infinity.
 def add_chunk(tally: Tally, chunk: Reduced, first: int, runs: int, keep_runs: bool) -> None:
     """Adds the chunk that starts at run `first`, of an experiment with `runs` in all."""
-    indices = np.arange(first, min(first + len(chunk.kept), runs))
-    count = len(indices)
-    status, lost, kept = (np.asarray(part)[:count] for part in chunk[:3])
 
     def total(name: str, shape: tuple[int, ...]) -> np.ndarray:
         if name not in tally:
             tally[name] = np.zeros(shape)
         return tally[name]
 
-    by_run = {"kept": kept, "mse": chunk.mse, "consistency": chunk.consistency}
-    by_run |= {f"score {number}": score for number, score in enumerate(chunk.scores)}
-    with np.errstate(over="ignore", invalid="ignore"):
-        for name, values in by_run.items():
-            values = np.asarray(values, float)[:count]
-            values = np.where(kept.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
-            bins = total(f"binned {name}", (min(BINS, runs), *values.shape[1:]))
-            for start in range(0, count, BINS):
-                bins[indices[start : start + BINS] % BINS] += values[start : start + BINS]
-        for name in ("squares_by_step", "fourth_powers_by_step", "consistency_by_step"):
-            sums = np.asarray(getattr(chunk, name), float)
-            total(name.replace("_", " "), sums.shape[1:])[...] += sums.sum(0)
+    indices = np.arange(first, min(first + len(chunk.kept), runs))
+    count = len(indices)
+    status, lost, kept = (np.asarray(part)[:count] for part in chunk[:3])
+    figures = {"kept": chunk.kept, "mse": chunk.mse, "consistency": chunk.consistency}
+    figures |= {f"score {number}": score for number, score in enumerate(chunk.scores)}
+    by_run = {name: np.asarray(values, float)[:count] for name, values in figures.items()}
 
-        if first < WITNESSES:
-            seen = indices[indices < WITNESSES]
-            parts = [np.asarray(part, float)[: len(seen)] for part in (lost, *by_run.values())]
-            sizes = np.stack([np.abs(part).reshape(len(seen), -1).sum(1) for part in parts], 1)
-            sizes = np.where(
-                status[: len(seen), None] == 0, np.hstack([sizes, chunk.mse[: len(seen)]]), 0
-            )
-            total("first runs", (min(WITNESSES, runs), sizes.shape[1]))[seen] = sizes
+    for name, values in by_run.items():
+        values = np.where(kept.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
+        bins = total(f"binned {name}", (min(BINS, runs), *values.shape[1:]))
+        for start in range(0, count, BINS):
+            bins[indices[start : start + BINS] % BINS] += values[start : start + BINS]
+    for name in ("squares_by_step", "fourth_powers_by_step", "consistency_by_step"):
+        sums = np.asarray(getattr(chunk, name), float)
+        total(name.replace("_", " "), sums.shape[1:])[...] += sums.sum(0)
 
-    for code in status[status != 0]:
-        total("failures", (len(Status),))[code] += 1
+    if status.any():
+        earlier = total("failures", (0,))
+        tally["failures"] = np.bincount(status[status != 0], minlength=len(earlier)).astype(float)
+        tally["failures"][: len(earlier)] += earlier
     total("lost", ())[...] += lost.sum()
     for name, flagged in [("failed runs", status != 0), ("lost runs", lost)]:
         tally[name] = np.append(total(name, (0,)), indices[flagged])[:LISTED_RUNS]
+
+    if first < WITNESSES:
+        sizes = [np.abs(part).reshape(count, -1).sum(1) for part in by_run.values()]
+        rows = np.where(status[:, None] == 0, np.column_stack([lost, *sizes, by_run["mse"]]), 0)
+        witnesses = total("first runs", (min(WITNESSES, runs), rows.shape[1]))
+        witnesses[first : first + count] = rows[: WITNESSES - first]
     if keep_runs:
         for name, values in (by_run | {"status": status, "lost": lost}).items():
-            total(f"each {name}", (runs, *values.shape[1:]))[indices] = values[:count]
+            total(f"each {name}", (runs, *values.shape[1:]))[indices] = values

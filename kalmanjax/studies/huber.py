@@ -168,6 +168,7 @@ def _bearings_study(runs: int, key: PRNGKeyArray) -> Findings:
             bool(np.max(plain) < 1.02 * np.min(plain)) if runs > 1 else None,
             f"From {np.min(plain):.4f} to {np.max(plain):.4f}.",
         ),
+        # A quarter would do, since the paper has only 50 runs.
         _gain("HHCKF cuts the error by a third under Gaussian noise.", turns, 1, share=0.25),
         _gain("HHCKF resists outliers (our case: 5%×10).", cases["turns, 5%×10"], 1),
         Claim(

@@ -55,9 +55,14 @@ def test_standard_errors_match_the_spread_of_repeated_experiments():
 def test_figures_equal_numpy_on_the_replayed_runs():
     report = walk(60, keep_runs=True)
     runs = [report.replay("wrong", index) for index in range(60)]
-    parts = dict(
-        m0=np.zeros(1), P0=np.eye(1), F=np.eye(1), Q=np.eye(1), H=np.eye(1), R=9 * np.eye(1)
-    )
+    parts = {
+        "m0": np.zeros(1),
+        "P0": np.eye(1),
+        "F": np.eye(1),
+        "Q": np.eye(1),
+        "H": np.eye(1),
+        "R": 9 * np.eye(1),
+    }
     filtered = [kalman_filter(run.measurements, **parts) for run in runs]
     errors = np.array([mean - run.states for (mean, _, _), run in zip(filtered, runs, strict=True)])
     result, mse = report["wrong"], np.mean(errors**2, axis=(1, 2))

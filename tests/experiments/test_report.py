@@ -61,7 +61,7 @@ def test_a_bound_stands_beside_the_errors(report, is_bound, label):
 
 
 def test_unknown_names_and_runs_are_refused(report):
-    with pytest.raises(KeyError, match="no method.*ckf"):
+    with pytest.raises(KeyError, match=r"no method.*ckf"):
         report.replay("ckf", 0)
     with pytest.raises(ValueError, match="0 to 199"):
         report.replay(FORMULA, 200)

@@ -5,7 +5,6 @@ import re
 
 import jax
 import numpy as np
-import pytest
 
 from kalmanjax import cli, studies
 from kalmanjax.studies import huber
