@@ -68,6 +68,10 @@ def _pad(x: Nodes, filler: Nodes, *, out: Any, padding_config: Any, **_: Any) ->
     return result
 
 
+def _empty(*, graph: Graph, out: Any, **_: Any) -> Nodes:
+    return constants(graph, np.zeros(out.shape), node_dtype(out.dtype))
+
+
 def _iota(*, graph: Graph, out: Any, dimension: int, **_: Any) -> Nodes:
     line = constants(graph, np.arange(out.shape[dimension]), out.dtype)
     return _broadcast(line, shape=out.shape, broadcast_dimensions=(dimension,))
@@ -173,9 +177,8 @@ RULES: dict[str, Rule] = {
     "unstack": lambda x, *, axis, **_: list(np.moveaxis(x, axis, 0)),
     "split": lambda x, *, sizes, axis, **_: np.split(x, np.cumsum(sizes)[:-1], axis),
     "iota": _iota,
-    "empty": lambda *, graph, out, **_: constants(
-        graph, np.zeros(out.shape), node_dtype(out.dtype)
-    ),
+    "empty": _empty,
+    "empty2": _empty,
     "reduce_sum": partial(_reduce, operator.add, lambda _: 0),
     "reduce_prod": partial(_reduce, operator.mul, lambda _: 1),
     "reduce_max": partial(_reduce, maximum, partial(_bound, "min")),
