@@ -1,10 +1,12 @@
 """Derivatives of whole filters, where square roots and divisions by zero lie in wait.
 
 Compiling dominates, so the cases differ in values alone and share one compiled function, which
-also gives the values for the finite differences.
+also gives the values for the finite differences. KALMANJAX_ALL_GRADIENTS=1 adds the other updates
+and filters, and every preset on both back ends, with and without a delay.
 """
 
 import functools
+import os
 from typing import NamedTuple
 
 import jax
@@ -17,15 +19,60 @@ from kalmanjax.linalg import LARGEST_SMALL
 from tests.problems import random_linear
 
 # Each method is a function of a number near one, which scales those of its own that can be tuned.
-METHODS = {
+PRESETS = {
     "ekf": lambda scale: kj.ekf(),
     "ukf": lambda scale: kj.ukf(alpha=0.8 * scale, beta=0.1 * scale, kappa=0.5 * scale),
     "ckf": lambda scale: kj.ckf(),
     "ghkf": lambda scale: kj.ghkf(),
     "hhckf": lambda scale: kj.hhckf(1.345 * scale),
-    "huber": lambda scale: kj.GaussianFilter(update=kj.Huber(1.345 * scale)),
-    "iterated": lambda scale: kj.ckf(iterations=2),
+    "stsckf": lambda scale: kj.stsckf(0.95 * scale),
+    "mstsckf": lambda scale: kj.mstsckf(0.95 * scale),
+    "rstcf": lambda scale: kj.rstcf(5 * scale),
+    "rstscf": lambda scale: kj.rstscf(5 * scale, samples=2),
+    "gghkf": lambda scale: kj.gghkf(),
+    "robust": lambda scale: kj.robust(),
+    "gate": lambda scale: updating(kj.Gate(3 * scale)),
 }
+OTHERS = {
+    "iterated": lambda scale: kj.ckf(iterations=2),
+    "huber": lambda scale: updating(kj.Huber(1.345 * scale)),
+    "correntropy": lambda scale: updating(kj.Correntropy(8 * scale)),
+    "variational": lambda scale: updating(
+        kj.VariationalStudentT(5 * scale, 0.9 * scale, 7 * scale)
+    ),
+    "adaptive": lambda scale: updating(kj.AdaptiveNoise(0.9 * scale, 7 * scale)),
+    "hyperbolic": lambda scale: updating(
+        kj.Hyperbolic(
+            (-0.7 * scale, 2 * scale, scale),
+            0.5 * scale,
+            9 * scale,
+            skew=0.1 * scale,
+            noise_forgetting=0.9 * scale,
+            nominal_forgetting=0.8 * scale,
+        )
+    ),
+    "mixture": lambda scale: updating(
+        kj.ScaleMixture(0.5 * scale, (-scale, scale, 0.1 * scale), skew=0.1 * scale)
+    ),
+    "imm": lambda scale: kj.IMM([kj.ekf(), kj.ckf()], 0.9 * scale),
+    "ensemble": lambda scale: kj.EnsembleFilter(10, inflation=1.1 * scale),
+}
+METHODS = PRESETS | OTHERS
+
+# A method, whether its model has a delay, and the back end. XLA compiles several times slower.
+FILTERS = [
+    *((name, name in ("rstcf", "rstscf"), "native") for name in PRESETS),
+    *((name, False, "xla") for name in ("ekf", "ckf", "hhckf", "robust")),
+    ("ekf", True, "native"),
+]
+if os.environ.get("KALMANJAX_ALL_GRADIENTS"):
+    PAIRS = [(name, False) for name in METHODS] + [(name, True) for name in PRESETS]
+    FILTERS = [(*pair, backend) for pair in PAIRS for backend in ("native", "xla")]
+
+# Optimising the machine code takes far longer than running it on five rows.
+quickly_compiled = functools.partial(
+    jax.jit, compiler_options={"xla_backend_optimization_level": 0}
+)
 
 ROWS = np.array([[0.9, 0.1], [0.4, 1.4], [1.9, 0.6], [-0.3, -0.8], [0.7, 0.2]])
 POINT = {
@@ -38,6 +85,10 @@ POINT = {
     "scale": 1.0,
     "delay": 0.3,
 }
+
+
+def updating(update):
+    return kj.GaussianFilter(rule=kj.Taylor(), update=update)
 
 
 def changed(array, index, value):
@@ -105,14 +156,13 @@ def flatten(**changes):
     return np.hstack(list((POINT | changes).values()))
 
 
-@functools.cache
-def compiled_gradient(name, backend, late=False):
+def compiled_gradient(name, late, backend):
     def value(vector, case):
         point = unflatten(vector)
         model, method = odd_model(point, case, late), METHODS[name](point["scale"])
-        return summary(kj.filter(model, method, case.ys, case.dt, backend=backend))
+        return summary(kj.filter(model, method, case.ys, case.dt, jax.random.key(0), backend))
 
-    return jax.jit(jax.value_and_grad(value))
+    return quickly_compiled(jax.value_and_grad(value))
 
 
 def central_differences(function, point, step=1e-5):
@@ -129,11 +179,25 @@ def assert_gradient(function, point, label=""):
     np.testing.assert_allclose(gradient, expected, rtol=1e-6, atol=1e-6, err_msg=label)
 
 
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("name", METHODS)
-def test_gradient_equals_finite_differences(name, backend, case):
-    point = flatten(mean=[0.0, 0.0]) if case == "zero innovation" else flatten()
-    assert_gradient(lambda moved: compiled_gradient(name, backend)(moved, CASES[case]), point)
+@pytest.mark.parametrize(("name", "late", "backend"), FILTERS)
+def test_gradient_equals_finite_differences(name, late, backend, subtests):
+    gradient = compiled_gradient(name, late, backend)
+    for label, case in CASES.items():
+        point = flatten(mean=[0.0, 0.0]) if label == "zero innovation" else flatten()
+        with subtests.test(label):
+            assert_gradient(lambda moved, case=case: gradient(moved, case), point)
+    if not late:
+        return
+    # If every row but the first is late, the second must repeat it.
+    ends = [(1, -1e-7, Case(ys=0.3 * changed(ROWS, 1, ROWS[0]))), (0, 1e-7, Case(ys=0.3 * ROWS))]
+    for delay, step, case in ends:
+        with subtests.test(f"a delay of {delay}"):
+            results = [gradient(flatten(delay=delay + i * step), case) for i in range(3)]
+            one_sided = np.dot([-1.5, 2, -0.5], [float(value) for value, _ in results]) / step
+            found = np.asarray(results[0][1])
+            assert np.isfinite(found).all()
+            if (name, delay) != ("rstcf", 0):  # It takes fewer points there, and so jumps.
+                assert found[-1] == pytest.approx(one_sided, rel=1e-6, abs=1e-6)
 
 
 def covariance_form(ys, m0, P0, F, Q, H, R):
@@ -169,7 +233,7 @@ def pushed(log_likelihood):
 
 def gradient_and_hessian(function):
     gradient = jax.grad(function)
-    return jax.jit(jax.jacfwd(lambda theta: (gradient(theta),) * 2, has_aux=True))(
+    return quickly_compiled(jax.jacfwd(lambda theta: (gradient(theta),) * 2, has_aux=True))(
         np.array([0.25, 0.5, 0.9, 0.3])
     )[::-1]
 
@@ -191,7 +255,7 @@ def test_large_state_at_any_rank():
     parts, ys = random_linear(rng, size, 3), rng.normal(size=(4, 3))
     roots = rng.normal(size=(2, 2, size, size)) / np.sqrt(size)
 
-    @jax.jit
+    @quickly_compiled
     @jax.value_and_grad
     def function(theta, ys, ranks):
         factors = roots[0] + theta[:2, None, None] * roots[1]

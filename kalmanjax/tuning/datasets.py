@@ -94,7 +94,10 @@ class _Stopping(AbstractFilter):
     def step(self, model: Model, carry: Any, row: Row) -> tuple[Any, Estimate]:
         moved, estimate = self.method.step(model, carry, row)
         running = row.index < self.length
-        return jax.tree.map(lambda new, old: jnp.where(running, new, old), moved, carry), estimate
+        carry = jax.tree.map(lambda new, old: jnp.where(running, new, old), moved, carry)
+        return carry, estimate._replace(
+            log_likelihood=jnp.where(running, estimate.log_likelihood, 0)
+        )
 
 
 def as_dataset(
@@ -142,7 +145,7 @@ def _is_list_of_recordings(ys: Any, inputs: Any, batched_inputs: bool) -> bool:
     if len(shapes) != 1:
         return bool(shapes)
     # Tables that happen to be equally long are also a batch, whose runs may share their inputs.
-    own_inputs = isinstance(inputs, list | tuple) and len(inputs) == len(ys)
+    own_inputs = isinstance(inputs, list) and len(inputs) == len(ys)
     return len(shapes.pop()) == 2 and (inputs is None or own_inputs) and not batched_inputs
 
 

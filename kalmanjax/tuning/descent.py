@@ -37,7 +37,7 @@ def descend(
         return space.tree(space.split_free(vector), with_fixed=False)
 
     @eqx.filter_jit
-    def propose(state: Any, free: Array, loss: Array, gradient: Array, data: Dataset) -> Any:
+    def propose(state: Any, free: Any, loss: Any, gradient: Any, data: Dataset) -> Any:
         def value_fn(tree: Any) -> Array:
             return problem.loss_at(space.constrain(join(jax.tree.leaves(tree))), data)[0]
 
@@ -53,8 +53,10 @@ def descend(
     # A weakly typed first state would compile `propose` twice.
     state = jax.tree.map(lambda x: x.astype(x.dtype) if x.weak_type else x, state)
     while point.is_finite:
-        numbers = (np.asarray(part, dtype) for part in (point.free, point.loss, point.gradient))
-        step, state = propose(state, *numbers, objective.datasets[0])
+        free, gradient = point.free.astype(dtype), point.gradient.astype(dtype)
+        step, state = propose(
+            state, free, np.array(point.loss, dtype), gradient, objective.datasets[0]
+        )
         for halvings in range(_HALVINGS):
             objective = objective if renew is None else renew()
             moved = objective(point.free + np.asarray(step, float) / 2**halvings)

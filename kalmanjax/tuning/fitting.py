@@ -119,7 +119,7 @@ def _follow(
     further = search(objective, best, _TRIAL_STEPS)
     gain = best.loss - further.point.loss
     if gain <= NEGLIGIBLE * objective.size(best.loss, first.loss):
-        return further._replace(point=best, losses=losses)
+        return further.settled()._replace(point=best, losses=losses)
     reason = reason or (
         f"After {len(losses) - 1} steps the loss can still fall by at least {gain:.3g}. Pass more "
         "`steps`, change the learning rate, or leave out `optimizer`."

@@ -76,7 +76,8 @@ class Objective:
     datasets: Sequence[Dataset]
 
     def __call__(self, free: np.ndarray) -> Point:
-        with np.errstate(all="ignore"):
+        # A search expects some of its trials to be NaN, however healthy the input.
+        with np.errstate(all="ignore"), jax.debug_nans(False), jax.debug_infs(False):
             rounded = free.astype(self.dtype)
             results = [_evaluate(self.problem, rounded, data) for data in self.datasets]
             *numbers, status, failed_at = zip(*jax.device_get(results), strict=True)
@@ -107,7 +108,7 @@ class Objective:
 
     @functools.cached_property
     def _measurements(self) -> float:
-        return max(1.0, np.count_nonzero(~np.isnan(np.asarray(self.datasets[0].ys))))
+        return max(1, int(np.sum(~np.isnan(np.asarray(self.datasets[0].ys)))))
 
     def first_point(self, free: np.ndarray) -> Point:
         """The point at the start, which must be finite."""

@@ -81,7 +81,7 @@ def _standard_errors(objective: Objective, point: Point, level: np.ndarray | Non
     indices = np.arange(len(point.free)) if level is None else np.flatnonzero(~level)
     if not len(indices):
         return errors
-    pairs = [_neighbours(objective, point, index) for index in indices]
+    pairs = [_neighbours(objective, point, index) for index in indices.tolist()]
     if not all(below.is_finite and above.is_finite for below, above in pairs):
         return errors
     moves = np.array([above.values - below.values for below, above in pairs])

@@ -48,6 +48,10 @@ class Outcome(NamedTuple):
     reason: str
     level: np.ndarray | None = None
 
+    def settled(self) -> "Outcome":
+        """The same for a search that gained next to nothing: it may have run out of steps."""
+        return self._replace(converged=True, reason="Converged.") if self.level is None else self
+
 
 def search(
     objective: Objective,
@@ -74,7 +78,7 @@ def search(
             moved, level = terrain.probe(point)
             if moved is point:
                 converged, reason = terrain.verdict(point, expected, wall, level)
-                return Outcome(point, losses, converged, reason, level.any(axis=0))
+                return Outcome(point, losses, converged, reason, level[0] | level[1])
         else:
             step, change = moved.free - point.free, moved.gradient - point.gradient
             if step @ change > 0:
@@ -83,8 +87,8 @@ def search(
         point = moved
         losses.append(point.loss)
         advance(1)
-        if reason := terrain.runaway(point):
-            return Outcome(point, losses, False, reason)
+        if runaway := terrain.runaway(point):
+            return Outcome(point, losses, False, runaway)
     return Outcome(point, losses, False, out_of_steps(steps))
 
 
@@ -211,7 +215,7 @@ class _Terrain:
             return False, f"The loss does not depend on {names(unused)}. The rest has converged."
         if level.any():
             return True, (
-                f"Converged, but the loss stays level beyond {names(level.any(axis=0))}: the data "
-                "favour a limit, or do not determine the value."
+                f"Converged, but the loss stays level beyond {names(level[0] | level[1])}: the "
+                "data favour a limit, or do not determine the value."
             )
         return True, "Converged."

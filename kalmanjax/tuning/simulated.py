@@ -115,9 +115,7 @@ def _in_rounds(
         if len(losses) > steps:
             return outcome._replace(converged=False, reason=out_of_steps(steps))
         if start is not first and gain <= _SETTLED * objective.size(end.loss, first.loss):
-            if outcome.level is None:
-                return outcome._replace(converged=True, reason="Converged.")
-            return outcome
+            return outcome.settled()
         objective = fresh(min(2 * len(objective.datasets), _MOST_BATCHES))
         start = objective(end.free)
         if not start.is_finite:

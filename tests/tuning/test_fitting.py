@@ -1,5 +1,7 @@
 """`fit`. Tests that pass the same `build` and data of the same shape share a compilation."""
 
+import io
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -118,6 +120,18 @@ def test_wild_learning_rate_backs_off_and_keeps_the_best():
     assert result.loss == pytest.approx(-plain_level(NILE, *fitted(result))[2])
 
 
+def test_progress_bar_on_a_terminal(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setenv("TERM", "xterm")
+    for progress in (True, False):
+        monkeypatch.setattr("sys.stderr", terminal := Terminal())
+        kj.fit(local_level, start(), NILE, progress=progress)
+        assert ("Fitting" in terminal.getvalue()) == progress
+
+
 def test_plot():
     result = kj.fit(local_level, start(), NILE)
     ax = result.plot(Figure().subplots())
@@ -130,13 +144,23 @@ def test_unwrapped_variances_in_float32():
         return kj.Model(prior, 1.0, params["Q"], 1.0, params["R"]), kj.ekf()
 
     # The first steps lead to negative variances.
-    result = kj.fit(build, {"Q": 146900.0, "R": 150.99}, NILE.astype(np.float32))
+    with jax.debug_nans():
+        result = kj.fit(build, {"Q": 146900.0, "R": 150.99}, NILE.astype(np.float32))
     assert result.converged and result.params["Q"].dtype == np.float32
     np.testing.assert_allclose(fitted(result), [1469, 15099], rtol=1e-2)
 
     result = kj.fit(build, {"Q": 1.0, "R": 1.0}, NOISE.astype(np.float32))
     assert not result.converged and "kj.Positive" in result.reason
     assert (fitted(result) >= 0).all()
+
+
+def test_constant_series_in_float32():
+    def build(deviations):
+        prior = kj.Gaussian(np.float32(1000), 1e7)
+        return kj.Model(prior, 1.0, deviations[0] ** 2, 1.0, deviations[1] ** 2), kj.ekf()
+
+    result = kj.fit(build, kj.Positive([1, 1]), np.full(100, 5, np.float32))
+    assert not result.converged and "constant series" in result.reason
 
 
 def test_changed_global_is_not_served_from_the_cache():
@@ -221,7 +245,6 @@ def test_recovers_the_delay_and_both_noise_levels():
     true = {"Q": 0.2, "R": 0.1, "delay": 0.3}
     ys = kj.simulate(build(true)[0], 200, key=jax.random.key(0), runs=8).measurements
     result = kj.fit(build, start(20.0, 0.001) | {"delay": kj.Probability(0.003)}, ys)
-    print(result, result.params, result.stderr)
     assert result.converged
     for name, value in true.items():
         assert abs(result.params[name] - value) < 3 * result.stderr[name] < 0.5 * value
@@ -242,7 +265,6 @@ def test_network_learns_a_missing_force():
     network = eqx.nn.MLP(1, 1, 12, 1, jnp.tanh, key=jax.random.key(2))
     learnt = kj.fit(build, network, seen.measurements, truth=seen.states, steps=60).params
     missing = jax.tree.map(lambda x: np.zeros_like(x) if eqx.is_array(x) else x, network)
-    print(error(learnt, fresh), error(missing, fresh))
     assert error(learnt, fresh) < 0.3 * error(missing, fresh)
     assert float(learnt(jnp.array([2.0]))[0]) == pytest.approx(1.5 * np.sin(2), abs=0.15)
 
@@ -253,7 +275,6 @@ def test_particle_filter_with_a_key():
 
     ys = 2 * NOISE[:40]
     result = kj.fit(build, kj.Positive(300.0), ys, key=jax.random.key(0))
-    print(result, result.stderr)
     exact = minimize_scalar(lambda R: -plain_level(ys, 0.5, R, 0.0, 1, 0.8)[2], bounds=(0.1, 10))
     assert result.params == pytest.approx(exact.x, rel=0.15)
 
@@ -268,7 +289,6 @@ def test_real_ranges_from_a_poor_start():
         build, {"q": kj.Positive(30.0), "sigma": kj.Positive(3.0)}, data.ranges, data.dt
     )
     rmse = data.rmse(kj.filter(*build(result.params), data.ranges, data.dt))
-    print(result, result.params, result.stderr, rmse)
-    assert result.converged
+    assert result.converged and rmse < 0.3384  # that of q = 1 and sigma = 0.1
     # The ranges' errors have a robust deviation of 0.091 m, but are correlated in time.
     assert result.params["sigma"] < 0.091

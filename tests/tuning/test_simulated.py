@@ -30,9 +30,6 @@ def test_beats_the_default_threshold_on_fresh_runs(start):
     result = kj.tune(huber, kj.Positive(start), GLINT, key=KEY)
     assert result.converged and result.stderr is None
     gains = error_on_fresh_runs(1.345) - error_on_fresh_runs(result.params)
-    print(
-        result, error_on_fresh_runs(1.345).mean(), gains.mean(), gains.std() / np.sqrt(len(gains))
-    )
     assert gains.mean() > 5 * gains.std() / np.sqrt(len(gains))
 
 
