@@ -65,14 +65,14 @@ class GeneralizedHyperbolic(AbstractDistribution):
     def size(self) -> int:
         return self.location.shape[-1]
 
-    @property
+    @property  # type: ignore[misc]
     def mean(self) -> Float[Array, " n"]:  # type: ignore[override]
         if self.skew is None:
             return self.location
-        own = cast(self, jnp.result_type(self.location))
+        own: Any = cast(self, jnp.result_type(self.location))
         return own.location + own.mixing.moments().mean * own.skew
 
-    @property
+    @property  # type: ignore[misc]
     def cov(self) -> Float[Array, "n n"]:  # type: ignore[override]
         own = cast(self, jnp.result_type(self.location))
         mean = own.mixing.moments().mean

@@ -87,7 +87,7 @@ class GIG(NamedTuple):
 
 def as_gig(value: Any, name: str) -> GIG:
     """A checked distribution from a variant's name or from `(delta, omega, eta)`."""
-    parts = VARIANTS.get(value) if isinstance(value, str) else value
+    parts: Any = VARIANTS.get(value) if isinstance(value, str) else value
     if not hasattr(parts, "__len__") or getattr(parts, "ndim", 1) != 1 or len(parts) != 3:
         raise ValueError(
             f"{name} must be one of {', '.join(map(repr, VARIANTS))} or three numbers "

@@ -52,7 +52,11 @@ SWEEPS = {  # The values of each setting, and the update for one of them.
     "s0": ((0.1, 0.3, 0.5, 0.7, 0.9), lambda guess: Hyperbolic(first_guess=guess)),
     "κ0": ((0.1, 0.3, 0.5, 0.7, 0.9), lambda nominal: Hyperbolic(nominal=nominal)),
 }
-_COLUMNS = {"early": "Position 1–300", "late": "Position 301–400", "velocity": "Velocity 1–300"}
+_COLUMNS = {
+    "early": "Position 1–300",
+    "late": "Position 301–400",
+    "early velocity": "Velocity 1–300",
+}
 
 
 def ranges(separately: bool = False) -> Scenario:
@@ -106,10 +110,10 @@ def compare(scenario: Scenario, methods: dict[str, Any], runs: int, key: PRNGKey
     scores = {
         "early": Score(_position_errors, lambda mse: np.sqrt(mse[:OUTLIER_STEPS]).mean()),
         "late": Score(_position_errors, lambda mse: np.sqrt(mse[OUTLIER_STEPS:]).mean()),
-        "velocity": Score(_velocity_errors, lambda mse: np.sqrt(mse[:OUTLIER_STEPS]).mean()),
+        "early velocity": Score(_velocity_errors, lambda mse: np.sqrt(mse[:OUTLIER_STEPS]).mean()),
         "nees": Score(_early_nees),
     }
-    groups = {"position": (0, 1), "speed": (2, 3)}
+    groups = {"position": (0, 1), "velocity": (2, 3)}
     return monte_carlo(
         scenario,
         methods,
@@ -221,7 +225,7 @@ def _claims(report: Report) -> list[Claim]:
 
 def _draw_errors(figure: "Figure", report: Report) -> None:
     shown = ["CKF", "Correntropy", "RSE-ML", "Student's t VB", "GH-t", "CKF, true R"]
-    panels = {"position": "Position RMSE, m", "speed": "Velocity RMSE, m/s"}
+    panels = {"position": "Position RMSE, m", "velocity": "Velocity RMSE, m/s"}
     for ax, (group, label) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         plot.rmse(report, group, methods=shown, times=np.arange(1, STEPS + 1), ax=ax)
         ax.axvline(OUTLIER_STEPS, color="grey", linewidth=0.8)

@@ -317,10 +317,8 @@ class _Group:
             noise = _blend(
                 noise.after(last.fitted, frame), original.noise, self.update.noise_forgetting
             )
-        if counts is not None:
-            counts = original.counts + self.update.nominal_forgetting * (
-                last.counts - original.counts
-            )
+        if (kept := self.update.nominal_forgetting) is not None and original.counts is not None:
+            counts = kept * last.counts + (1 - kept) * original.counts
         return unless_empty(self.counted, Memory(noise, counts), self.memory)
 
     def report(self, last: _Factors) -> dict[str, Array]:

@@ -226,7 +226,7 @@ def _sensor_by_sensor(
     (rows, rest), (log_densities, outliers) = written_out_scan(absorb, (rows, rest), steps)
     extras = {"outlier_probability": jnp.where(innovation.observed, outliers, 0)}
     if innovation.residual.signed is not None:
-        extras["dropped_terms"] = common.dropped & ~jnp.asarray(innovation.unexplained.dropped)
+        extras["dropped_terms"] = jnp.where(innovation.unexplained.dropped, False, common.dropped)
     belief = Belief(prior.mean - rest[count:], rows[count:, :size])
     return Posterior(belief, jnp.sum(log_densities), extras=extras)
 

@@ -5,11 +5,11 @@ from kalmanjax import studies
 from kalmanjax.studies import hyperbolic
 
 MEASURED = {  # ARMSE and its standard error, from an independent implementation on other runs.
-    "CKF": {"early": (147.7, 4.5), "late": (111.1, 4.3), "velocity": (21.08, 0.22)},
-    "CKF, true R": {"early": (39.3, 1.1), "late": (82.3, 2.8), "velocity": (8.62, 0.07)},
-    "GH-t": {"early": (47.1, 1.3), "late": (96.4, 3.5), "velocity": (9.25, 0.07)},
+    "CKF": {"early": (147.7, 4.5), "late": (111.1, 4.3), "early velocity": (21.08, 0.22)},
+    "CKF, true R": {"early": (39.3, 1.1), "late": (82.3, 2.8), "early velocity": (8.62, 0.07)},
+    "GH-t": {"early": (47.1, 1.3), "late": (96.4, 3.5), "early velocity": (9.25, 0.07)},
 }
-BLOCKED = {"CKF": (78.5, 2.1), "GH-t": (44.1, 1.2)}
+BLOCKED = {"CKF": (78.5, 2.1), "GH-t": (44.1, 1.1)}
 
 
 def test_study_agrees_with_an_independent_implementation(monkeypatch, tmp_path):

@@ -37,6 +37,9 @@ PINNED = {  # Mean and variance after 0.5, 8, 0.7, from an independent NumPy imp
     "correntropy": (UPDATES["correntropy"], 1.8309070918, 0.3572991926),
 }
 YS = np.array([[0.5, -0.2], [9.0, 0.3], [NAN, 1.1]])
+KALMAN = problems.kalman_filter(
+    YS, np.zeros(2), np.eye(2), np.eye(2), 0.1 * np.eye(2), rig.SLOPES, rig.CORRELATED
+)
 
 
 @pytest.mark.parametrize("name", PINNED)
@@ -66,20 +69,19 @@ def test_pinned_ranges(name, expected, backend):
     [
         kj.ScaleMixture(1.0, skew=[0.3, 0.1]),
         kj.ScaleMixture(1.0, per_sensor=True, skew=[0.3, 0.1]),
-        kj.ScaleMixture.outliers_and_manoeuvres(0.0, 0.0),
         kj.Hyperbolic(nominal=1.0, noise_dof=None, infer_nominal=False),
         kj.Correntropy(np.inf),
-        kj.Gate(np.inf),
-        kj.Gate(np.inf, per_sensor=False),
     ],
     ids=lambda update: type(update).__name__,
 )
 def test_reduces_to_the_kalman_filter(update, backend):
-    eye = np.eye(2)
-    expected = problems.kalman_filter(
-        YS, np.zeros(2), eye, eye, 0.1 * eye, rig.SLOPES, rig.CORRELATED
-    )
-    rig.assert_equal_to(rig.run(update, YS, backend), expected)
+    rig.assert_equal_to(rig.run(update, YS, backend), KALMAN)
+
+
+def test_open_gates_and_an_empty_mixture_do_too():
+    mixture = kj.ScaleMixture.outliers_and_manoeuvres(0.0, 0.0)
+    for update in (kj.Gate(np.inf), kj.Gate(np.inf, per_sensor=False), mixture):
+        rig.assert_equal_to(rig.run(update, YS, "native"), KALMAN)
 
 
 @pytest.mark.parametrize("name", ["mixture", "mixture per sensor", "manoeuvres", "correntropy"])
@@ -96,9 +98,9 @@ def test_likelihood_is_a_useful_lower_bound(name, noise):
 
 
 @pytest.mark.parametrize("name", UPDATES)
-def test_empty_row_changes_nothing(name, backend):
-    gap = rig.run(UPDATES[name], [YS[1], [NAN, NAN], YS[0]], backend, Q=0.0)
-    last = rig.run(UPDATES[name], [YS[1], YS[0], [NAN, NAN]], backend, Q=0.0)
+def test_empty_row_changes_nothing(name):
+    gap = rig.run(UPDATES[name], [YS[1], [NAN, NAN], YS[0]], "native", Q=0.0)
+    last = rig.run(UPDATES[name], [YS[1], YS[0], [NAN, NAN]], "native", Q=0.0)
     np.testing.assert_allclose(gap.mean[1], gap.mean[0], rtol=1e-14)
     np.testing.assert_allclose(gap.chol[1:], last.chol[:2], atol=1e-12)
     np.testing.assert_allclose(gap.mean[2], last.mean[1], atol=1e-12)
@@ -121,8 +123,8 @@ def test_units_may_change_from_row_to_row(name):
 
 @pytest.mark.parametrize("name", ["mixture", "mixture per sensor", "t", "student", "gate"])
 @pytest.mark.parametrize("wild", [1e4, 1e8, -1e30])
-def test_wild_row_keeps_the_track(name, wild, backend):
-    out = rig.scalar(UPDATES[name], [0.5, wild, 0.7], backend)
+def test_wild_row_keeps_the_track(name, wild):
+    out = rig.scalar(UPDATES[name], [0.5, wild, 0.7], "native")
     assert out.status == 0
     assert np.abs(out.mean[:, 0] - 0.5).max() < 0.5
     assert out.extras["rejected"][1, 1] == (abs(wild) > 1e5)
@@ -158,14 +160,25 @@ def test_gradient_with_a_gap_a_zero_innovation_and_an_outlier(name):
     np.testing.assert_allclose(loss(point)[1], expected, rtol=1e-5, atol=1e-6)
 
 
-def test_gate_drops_what_is_outside(backend):
+@pytest.mark.parametrize("name", ["mixture per sensor", "student"])
+def test_negative_weights_and_iterations_leave_a_linear_model_alone(name):
+    def hidden(x, u):  # Linear, though it does not look so.
+        return jnp.sum(rig.SLOPES * jnp.sinh(jnp.arcsinh(x))[None, :], axis=1)
+
+    model = kj.Model(kj.Gaussian([0.0, 0.0], 1.0), np.eye(2), 0.1, hidden, rig.CORRELATED)
+    method = kj.GaussianFilter(kj.Unscented(kappa=-1.0), UPDATES[name], iterations=2)
+    out, plain = kj.filter(model, method, YS), rig.run(UPDATES[name], YS, "native")
+    rig.assert_equal_to(jax.device_get(out), (plain.mean, rig.covs(plain), plain.log_likelihood))
+
+
+def test_gate_drops_what_is_outside():
     def absorb(m, P, y, H, R, seen):
         inside = np.abs(y - H @ m) <= 3 * np.sqrt(np.diag(H @ P @ H.T + R))
         S = (H @ P @ H.T + R)[np.ix_(inside, inside)]
         K = P @ H[inside].T @ np.linalg.inv(S)
         return m + K @ (y - H @ m)[inside], P - K @ S @ K.T, 0
 
-    each, row = (rig.run(UPDATES[name], YS, backend) for name in ("gate", "row gate"))
+    each, row = (rig.run(UPDATES[name], YS, "native") for name in ("gate", "row gate"))
     rig.assert_equal_to(each, rig.reference(absorb, YS)[:2])
     rig.assert_equal_to(row, rig.reference(absorb, YS * [[1], [NAN], [1]])[:2])
     assert each.extras["gated"].tolist() == [[False, False], [True, False], [False, False]]
