@@ -16,7 +16,7 @@ from kalmanjax.inference.filtering import Estimates
 from kalmanjax.inference.iterating import iterate, linear_run
 from kalmanjax.inference.passes import Run, filter_forwards, revise
 from kalmanjax.inference.recordings import Recording, as_recording, fit_to_sensor
-from kalmanjax.inference.smoothable import check_smoothable
+from kalmanjax.inference.smoothable import check_particle_memory, check_smoothable
 from kalmanjax.inference.smoothing import as_damping
 from kalmanjax.limits import check_memory
 from kalmanjax.models.angles import wrap
@@ -87,6 +87,7 @@ def sample_posterior(
     iterations = checks.as_count(iterations, "iterations")
     check_smoothable(model, method, key, iterations=iterations > 1)
     recording = as_recording(model, ys, inputs, key, batched_inputs)
+    check_particle_memory(model, method, recording, samples)
     rows = math.prod(recording.ys.shape[:-1] or recording.ys.shape)
     check_memory(
         samples * rows * model.size * recording.dtype.itemsize,

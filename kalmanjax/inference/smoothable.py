@@ -1,12 +1,14 @@
 """Which methods can be smoothed, and how. Each refusal gives its reason."""
 
+import math
 from typing import Any
 
 from kalmanjax.filters.base import AbstractFilter
 from kalmanjax.filters.gaussian import GaussianFilter
 from kalmanjax.filters.particle import ParticleFilter
 from kalmanjax.filters.parts import IgnoreDelay
-from kalmanjax.inference.recordings import check_method
+from kalmanjax.inference.recordings import Recording, check_method
+from kalmanjax.limits import check_memory
 from kalmanjax.models.model import Model
 
 
@@ -19,6 +21,18 @@ def check_smoothable(model: Model, method: AbstractFilter, key: Any, **used: boo
         raise ValueError(
             f"A ParticleFilter takes no `{max(used, key=used.__getitem__)}`: its smoother draws "
             "whole trajectories and linearises nothing. Leave it out, or use a Gaussian filter."
+        )
+
+
+def check_particle_memory(model: Model, method: Any, recording: Recording, paths: int) -> None:
+    """Refuses a particle smoother whose clouds, or densities for one row, cannot be stored."""
+    if isinstance(method, ParticleFilter):
+        shape = recording.ys.shape
+        numbers = math.prod(shape[:-2]) * (shape[-2:][0] + paths) * (model.size + 2)
+        check_memory(
+            numbers * method.particles * recording.dtype.itemsize,
+            f"{paths:,} paths through {method.particles:,} particles for ys of shape {shape}",
+            "Use fewer particles, trajectories or runs.",
         )
 
 

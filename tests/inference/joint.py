@@ -130,3 +130,45 @@ def assert_exact(out, system, name="", atol=1e-9):
             rtol=1e-12,
             err_msg=f"{name}: {part}",
         )
+
+
+def regress(function, mean, cov, points):
+    """`function ≈ A x + b` with an error of covariance `omega`, in covariance form."""
+    offsets = np.concatenate([points.offsets, -points.offsets, np.zeros((1, len(mean)))])
+    weights = np.r_[points.weights, points.weights, 1 - 2 * points.weights.sum()]
+    steps = offsets @ np.linalg.cholesky(cov).T
+    values = np.array([function(mean + step) for step in steps])
+    centred = values - weights @ values
+    A = np.linalg.solve(cov, steps.T * weights @ centred).T
+    return A, weights @ values - A @ mean, centred.T * weights @ centred - A @ cov @ A.T
+
+
+def sigma_point_smoother(f, h, Q, R, m0, P0, ys, rule, iterations=1):
+    """Means and covariances of the iterated posterior-linearisation smoother, in plain NumPy."""
+    points, track = rule.points(len(m0), float, None), None
+    for _ in range(iterations):
+        beliefs, predictions = [(m0, P0)], []
+        for t, y in enumerate(ys):
+            m, P = beliefs[-1]
+            F, b, omega = regress(f, *(track[t] if track else (m, P)), points)
+            m, P = F @ m + b, F @ P @ F.T + omega + Q
+            predictions.append((F, m, P))
+            H, b, omega = regress(h, *(track[t + 1] if track else (m, P)), points)
+            K = np.linalg.solve(H @ P @ H.T + omega + R, H @ P).T
+            beliefs.append((m + K @ (y - H @ m - b), P - K @ H @ P))
+        track = backwards(beliefs, predictions)
+    return tuple(np.array(part) for part in zip(*track[1:], strict=True))
+
+
+def backwards(beliefs, predictions):
+    """The textbook backward pass over `(mean, cov)` and the `(F, mean, cov)` between them."""
+    track = beliefs[-1:]
+    for (m, P), (F, ahead, spread) in zip(beliefs[-2::-1], predictions[::-1], strict=True):
+        G = np.linalg.solve(spread, F @ P).T
+        track.insert(0, (m + G @ (track[0][0] - ahead), P + G @ (track[0][1] - spread) @ G.T))
+    return track
+
+
+def central_differences(function, point, step=1e-6):
+    steps = step * np.eye(len(point))
+    return np.array([function(point + one) - function(point - one) for one in steps]) / (2 * step)
