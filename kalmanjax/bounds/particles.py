@@ -14,6 +14,9 @@ from kalmanjax.filters.lateness import late_probability, previous_input
 from kalmanjax.filters.resampling import systematic
 from kalmanjax.models.model import Model, Stage
 
+LARGEST_NATIVE = 16
+"""With more states and sensors than this, a particle's written-out step is too slow to compile."""
+
 
 class Deliveries(NamedTuple):
     """What the exact filter remembers: the last row, and which particles take it to be late."""
@@ -72,6 +75,8 @@ def draw_pairs(
 ) -> Pairs:
     """Moves each particle on by one transition."""
     stage, old = model.at(row.u), particles.cloud.particles
+    if backend == "auto" and stage.size + stage.measurement_size > LARGEST_NATIVE:
+        backend = "xla"
     new = propagate(stage, particles.cloud, key, backend)
     if model.delay is None:
         return Pairs(stage, old, new, backend)

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 PAPER = "Zhang, Huang, Li and Zhao (2015), Acta Automatica Sinica 41(3)"
 STEPS = 20
 TIMES = np.arange(1.0, STEPS + 1)
+TIE = 0.05
+"""Gaps this close, 5% in variance, look alike on the plots that the paper argues from."""
 
 
 class System(NamedTuple):
@@ -225,9 +227,9 @@ def _claims(name: str, case: Comparison) -> list[Claim]:
         return [Claim(f"{name}: without delay the two bounds are equal.", apart < 1e-9, evidence)]
     claims, gain = [], _mean(case.gaps(case.blind) - case.gaps(case.aware))
     for index, state in enumerate(SIMULATIONS[name].system.states):
-        sign = gain.at(index).sign(errors=2)
+        sign = gain._replace(value=gain.value - TIE).at(index).sign(errors=2)
         statement = f"{name}: the aware bound is closer to the MSE of {state}."
-        evidence = f"Blind gap minus aware gap, paired: {gain.at(index)}."
+        evidence = f"Blind gap minus aware gap, paired: {gain.at(index)}. Under {TIE} is a tie."
         claims.append(Claim(statement, bool(sign > 0) if sign else None, evidence))
     if name == "4":
         over = [_mean(case.crossings(bound).mean(axis=1)) for bound in (case.aware, case.blind)]
