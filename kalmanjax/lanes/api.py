@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar, get_args
 import jax
 from jax.extend import core
 
-from kalmanjax.lanes import derivatives, jaxprs, launch  # noqa: F401 (derivatives registers rules)
+from kalmanjax.lanes import cost, derivatives, jaxprs  # noqa: F401 (derivatives registers rules)
 from kalmanjax.lanes.graph import Unsupported
 from kalmanjax.lanes.primitive import decline
 from kalmanjax.lanes.program import Scan, scan_p
@@ -81,7 +81,7 @@ def chosen(backend: Any) -> Any:
     return "xla" if setting == "xla" else next((name for name in asked if name != "auto"), "auto")
 
 
-def _may_compile(step: Any, backend: str) -> bool:
+def _may_compile(step: Any, carries: int, backend: str) -> bool:
     """What can be told before the dead outputs are known."""
     inner = (eqn.params["scan"] for eqn in jaxprs.equations(step.jaxpr) if eqn.primitive is scan_p)
     if backend == "xla" or any(scan.runs != 1 for scan in inner):  # those have the lanes already
@@ -89,7 +89,7 @@ def _may_compile(step: Any, backend: str) -> bool:
     try:
         if step.effects:
             raise Unsupported(f"the step has side effects ({', '.join(map(str, step.effects))})")
-        launch.check_size(step, backend == "native")
+        cost.check(step, [k < carries for k in range(len(step.out_avals))], backend == "native")
     except Unsupported as cause:
         decline(cause, backend == "native")
         return False
@@ -99,9 +99,9 @@ def _may_compile(step: Any, backend: str) -> bool:
 
 
 def _replacement(eqn: Any, concrete: dict[Any, Any], backend: str) -> Any:
-    """Our equation for one of `lax.scan`. Concrete constants move into the step, where they fold."""
+    """Our equation for one of `lax.scan`. Concrete constants move into the step, to fold."""
     step, (consts, carries) = eqn.params["jaxpr"], jaxprs.scan_counts(eqn.params)
-    native = _may_compile(step, backend)
+    native = _may_compile(step, carries, backend)
     if not native and not jaxprs.split_invariant(step, consts):
         return eqn
     bound, variables, operands = [], [], []

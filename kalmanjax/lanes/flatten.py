@@ -1,6 +1,5 @@
 """From a step's jaxpr to a graph of scalars, by running it on arrays of nodes."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 from kalmanjax.lanes import jaxprs
 from kalmanjax.lanes.graph import BOOL, INT32, UINT8, UINT64, Graph, Loop, Node, Unsupported, select
@@ -21,12 +20,6 @@ from kalmanjax.lanes.rules.indexing import pick_row
 WRITTEN_OUT = "written_out"  # the name of the jit in `hints.written_out_scan`
 SHORT_LOOP = 400  # operations; a loop this short in all is cheaper written out
 CALLS = ("jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call")
-EXPANSIONS = {  # roughly how many scalar operations one element becomes
-    **dict.fromkeys(("sin", "cos", "tan", "atan2", "exp", "log", "log1p", "tanh", "logistic"), 30),
-    **dict.fromkeys(("random_bits", "random_split", "random_fold_in", "erf_inv"), 120),
-    "random_gamma": 1500,
-}
-MOVES = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "iota")
 
 
 @dataclass(frozen=True)
@@ -57,29 +50,6 @@ def flatten(scan: Scan, limit: int) -> Step:
         [n.convert(UINT8) if n.dtype == BOOL else n for n in result.flat] for result in results
     ]
     return Step(runs, time, inputs, outputs)
-
-
-def dense_size(jaxpr: Any, unroll: bool = False) -> int:
-    """About how many scalar operations `flatten` would visit, from the shapes alone."""
-    total = 0
-    for eqn in jaxpr.eqns:
-        name, params = eqn.primitive.name, eqn.params
-        sizes = [getattr(var.aval, "size", 0) for var in (*eqn.outvars, *eqn.invars)]
-        if name == "scan":
-            repeats = params["length"] if unroll or params["unroll"] != 1 else 1
-            total += sum(sizes) + repeats * dense_size(params["jaxpr"].jaxpr)
-        elif name == scan_p.name:
-            total += sum(sizes) + params["scan"].runs * dense_size(params["scan"].step.jaxpr)
-        elif inner := list(jaxprs_in_params(params)):
-            total += sum(dense_size(j, unroll or params.get("name") == WRITTEN_OUT) for j in inner)
-        elif name == "dot_general":
-            summed = params["dimension_numbers"][0][0]
-            total += 2 * sizes[0] * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
-        elif name in ("sort", "top_k", "cholesky", "lu", "triangular_solve"):
-            total += max(sizes) * max(eqn.invars[0].aval.shape)
-        elif name not in MOVES:
-            total += max(sizes, default=0) * EXPANSIONS.get(name, 1)
-    return total
 
 
 @dataclass(frozen=True)

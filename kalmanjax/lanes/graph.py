@@ -23,7 +23,7 @@ class Unsupported(Exception):
 
 
 class Node:
-    """One scalar of one run. Operators build further nodes; `==` stays identity, so see `equals`."""
+    """One scalar of one run. Operators build further nodes, but `==` is identity: see `equals`."""
 
     __slots__ = ("args", "detail", "dtype", "graph", "index", "op", "scope", "value")
 
@@ -251,10 +251,10 @@ class Graph:
         return self.finite_if.get(node)
 
 
-KEEP_FINITE = frozenset(
-    "add sub mul fma neg abs min max select convert copysign floor ceil trunc roundeven "
-    "table lookup".split()
-)
+KEEP_FINITE = {
+    *("add", "sub", "mul", "fma", "neg", "abs", "min", "max", "copysign", "convert"),
+    *("floor", "ceil", "trunc", "roundeven", "select", "table", "lookup"),
+}
 FOLDS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -424,7 +424,7 @@ def pick(index: Node, options: Sequence[Node]) -> Node:
 
 
 def call_libm(name: str, *args: Node, where: Node | None = None, otherwise: Any = 0) -> Node:
-    """The C library's function, for a routine. It is slow, unless `where` is false in every lane."""
+    """The C library's function, for a routine. Slow, unless `where` is false in every lane."""
     first = args[0]
     where = first.graph.constant(True, BOOL) if where is None else where
     return first.graph.node("libm", (where, first.like(otherwise), *args), first.dtype, name)

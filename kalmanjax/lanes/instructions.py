@@ -27,6 +27,14 @@ class Module:
     definitions: dict[str, str] = field(default_factory=dict)
 
 
+def write_function(module: Module, layout: Layout, nodes: list[Node]) -> str:
+    """Add a function that computes `nodes` to the module, and return its name."""
+    writer = Writer(module, layout)
+    for node in nodes:
+        writer.write(node)
+    return writer.define("void")
+
+
 def literal(node: Node) -> str:
     if node.dtype.kind == "f":
         return "0x" + struct.pack(">d", node.value).hex()
@@ -47,7 +55,6 @@ class Writer:
         self.bits = self.vector("i1")
 
     def define(self, result_type: str, result: str = "") -> str:
-        """Add the function to the module, and return its name."""
         name = f"@function{len(self.module.definitions)}"
         memory = f"ptr dereferenceable({max(self.layout.size, 1)}) %memory"
         header = f"define internal {result_type} {name}({memory}, i64 %row) #0 {{"
@@ -268,6 +275,13 @@ class Writer:
                 f"{name} = private constant [{len(table.args)} x {element}] [{items}]"
             )
         return name
+
+    def _divert(self, node: Node) -> None:
+        """Leave the work to another function if the condition holds in any lane."""
+        needed = self.any_lane(self.condition(node.args[0]))
+        self.lines += [f"br i1 {needed}, label %divert, label %stay", "divert:"]
+        self.lines += [f"tail call void {node.detail}(ptr %memory, i64 %row)", "ret void", "stay:"]
+        self.block = "stay"
 
     def _libm(self, node: Node) -> str:
         """Behind a branch. Only routines have these; their memory starts with room for the call."""

@@ -7,20 +7,16 @@ steps; `runtime.ll` moves the data in and out.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
-
-import numpy as np
 
 from kalmanjax.lanes import passes
 from kalmanjax.lanes.flatten import Step
-from kalmanjax.lanes.graph import BOOL, Graph, Loop, Node
-from kalmanjax.lanes.instructions import FLOAT64, Module, Writer
-from kalmanjax.lanes.layout import Layout, Place
+from kalmanjax.lanes.graph import BOOL, Loop, Node
+from kalmanjax.lanes.instructions import Module, Writer, write_function
+from kalmanjax.lanes.layout import Layout
 from kalmanjax.lanes.program import Scan
-
-ROUTINE = 2  # vectors that a routine works on at once, to overlap its long chains
+from kalmanjax.lanes.routines import Routines
 
 ENTRY_POINTS = """
 define void @prepare(ptr %memory) #0 {{
@@ -68,14 +64,6 @@ class Kernel:
     outputs: list[int]
 
 
-class Routine(NamedTuple):
-    """A function of a few vectors, such as `exp`. Each row holds its arguments, then its results."""
-
-    name: str
-    layout: Layout
-    columns: list[Place]
-
-
 def write_kernel(
     step: Step, scan: Scan, nodes: list[Node], layout: Layout, vector_bytes: int
 ) -> Kernel:
@@ -89,22 +77,23 @@ def write_kernel(
 
 class _Assembler:
     def __init__(self, nodes: list[Node], step: Step, layout: Layout, vector_bytes: int) -> None:
-        self.step, self.layout, self.vector_bytes = step, layout, vector_bytes
+        self.step, self.layout = step, layout
         self.entry_points: dict[str, str] = {}
         looks_up = layout.width > 1 and any(node.op == "lookup" for node in nodes)
         self.module = Module(passes.varying_nodes(nodes) if looks_up else set())
-        self.routines: dict[tuple, Routine] = {}
+        routines = Routines(self.module, layout, vector_bytes)
         self.batches: dict[Node, list[str]] = {}
         self.bodies = passes.hoist_invariants(nodes)
         layout.place_loops(nodes)
         for body in self.bodies.values():
             body[:] = passes.batch_calls(body)
-            self.batches |= {node: self.batch(node.detail) for node in body if node.op == "batch"}
+            self.batches |= {
+                node: routines.batch(node.detail) for node in body if node.op == "batch"
+            }
         for node in nodes:
             if node.op == "part":
-                layout.places[node] = layout.places[
-                    "column", *node.args, len(node.args[0].args) + node.detail
-                ]
+                call = node.args[0]
+                layout.places[node] = layout.places["column", call, len(call.args) + node.detail]
         for body in self.bodies.values():
             body[:] = [node for node in body if node.op != "table" or layout.place_table(node)]
         for outer, loop in ((0, step.runs), (step.runs.scope, step.time)):
@@ -130,18 +119,11 @@ class _Assembler:
                     if last_read.get(node, k) > k and node not in self.layout.places:
                         self.layout.borrow(node)
                         expiring[last_read[node]].append(node)
-                code.append(
-                    f"call void {self.function(segment, self.layout)}(ptr %memory, i64 %row)"
-                )
+                name = write_function(self.module, self.layout, segment)
+                code.append(f"call void {name}(ptr %memory, i64 %row)")
             for node in expiring[k]:
                 self.layout.give_back(node)
         return code
-
-    def function(self, segment: list[Node], layout: Layout) -> str:
-        writer = Writer(self.module, layout)
-        for node in segment:
-            writer.write(node)
-        return writer.define("void")
 
     def loop(self, loop: Loop) -> str:
         """The runtime drives the two outer loops, so their bodies become entry points."""
@@ -153,7 +135,7 @@ class _Assembler:
             *self.body(self.bodies[loop.scope]),
             f"%{name}.old = getelementptr i8, ptr %memory, i64 {state.current}",
             f"%{name}.new = getelementptr i8, ptr %memory, i64 {state.next}",
-            f"call void @llvm.memcpy.inline(ptr %{name}.old, ptr %{name}.new, i64 {state.size}, i1 0)",
+            f"call void @llvm.memcpy(ptr %{name}.old, ptr %{name}.new, i64 {state.size}, i1 0)",
         ]
         if loop is self.step.time:
             self.entry_points["step"] = "\n".join(lines)
@@ -168,41 +150,3 @@ class _Assembler:
             f"{name}.body:",
         ]
         return "\n".join([*test, *lines, f"br label %{name}.test", f"{name}.end:"])
-
-    def batch(self, calls: list[Node]) -> list[str]:
-        """Lay the calls side by side, so that even a single run fills the routine's vectors."""
-        first, width = calls[0], self.layout.width
-        lanes = self.vector_bytes // first.dtype.itemsize
-        needed = 1 << (len(calls) * width - 1).bit_length()
-        routine = self.routine(
-            first.detail, len(first.args), first.dtype, max(min(needed, ROUTINE * lanes), width)
-        )
-        per_row = routine.layout.width // width
-        rows, stride = -(-len(calls) // per_row), routine.columns[0].stride
-        start = self.layout.reserve(routine.columns[0].offset + rows * stride)
-        for position, call in enumerate(calls):
-            row, lane = divmod(position, per_row)
-            for k, column in enumerate(routine.columns):
-                offset = start + column.offset + row * stride + lane * self.layout.slot(call.dtype)
-                self.layout.places["column", call, k] = Place(offset)
-        area = f"%batch{start}"
-        lines = [f"call void {routine.name}(ptr {area}, i64 {row})" for row in range(rows)]
-        return [f"{area} = getelementptr i8, ptr %memory, i64 {start}", *lines]
-
-    def routine(
-        self, function: Callable[..., tuple[Node, ...]], arity: int, dtype: np.dtype, width: int
-    ) -> Routine:
-        key = function, dtype, width
-        if key not in self.routines:
-            graph, layout = Graph(inline=True), Layout(width, dtype.itemsize)
-            args = [graph.leaf("input", dtype, k) for k in range(arity)]
-            results = function(*args)
-            layout.reserve(2 * layout.slot(FLOAT64))  # for calls to the C library
-            slot = layout.slot(dtype)
-            count = arity + len(results)
-            columns = [Place(layout.size + k * slot, count * slot) for k in range(count)]
-            layout.places.update(zip([*args, *results], columns, strict=True))
-            layout.reserve(count * slot)
-            nodes = [node for node in graph.memo.values() if node.value is None]
-            self.routines[key] = Routine(self.function(nodes, layout), layout, columns)
-        return self.routines[key]

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanjax.lanes import machine, passes
-from kalmanjax.lanes.flatten import dense_size, flatten
+from kalmanjax.lanes import cost, machine, passes
+from kalmanjax.lanes.flatten import flatten
 from kalmanjax.lanes.graph import Node, Unsupported
 from kalmanjax.lanes.kernel import Kernel, write_kernel
 from kalmanjax.lanes.layout import ALIGNMENT, Layout
@@ -17,10 +17,11 @@ from kalmanjax.lanes.program import Scan
 from kalmanjax.lanes.rules.arrays import node_dtype
 from kalmanjax.lanes.runtime import OWN_STRUCTS, PLAN_LISTS, Lease, runtime
 
-LARGEST_DENSE = 1_000_000  # operations, before zeros fold
-LARGEST_LIVE = 100_000  # and after
 WORK_PER_THREAD = 200_000  # vector operations, some tens of microseconds
 BRIEF = 64  # steps of one vector; so few gain less from register allocation than it costs
+SHORT_STEP = (
+    900  # operations; so few mostly wait for each other, and a second vector fills the gaps
+)
 HUGE_RESULT = 4 << 20  # bytes
 
 
@@ -31,37 +32,27 @@ class Launch:
     lease: Lease
 
 
-def check_size(step: Any, required: bool) -> None:
-    """Refuse a large step at once, from its shapes."""
-    size = dense_size(step.jaxpr) + sum(aval.size for aval in (*step.in_avals, *step.out_avals))
-    if size > LARGEST_DENSE * (4 if required else 1):
-        raise Unsupported(f"the step is too large: about {size:,} scalar operations")
-
-
 def prepare(scan: Scan) -> Launch:
     handler = runtime()
-    check_size(scan.step, scan.required)
-    step = flatten(scan, limit=LARGEST_DENSE)
+    cost.check(scan.step, [True] * len(scan.step.out_avals), scan.required, scan.runs)
+    largest = cost.LARGEST_LIVE * (cost.NATIVE_ALLOWANCE if scan.required else 1)
+    step = flatten(scan, limit=3 * largest)  # many are dead, or merge into multiply-adds
     nodes = passes.fuse_multiply_add(passes.eliminate_dead(step, scan))
-    if len(nodes) > LARGEST_LIVE and not scan.required:
+    if len(nodes) > largest:
         raise Unsupported(f"the step is too large: {len(nodes):,} scalar operations")
-    float_bytes = _main_float_bytes(nodes)
-    layout = Layout(_width(scan.runs, float_bytes), float_bytes)
-    kernel = write_kernel(step, scan, nodes, layout, machine.target().vector_bytes)
-    optimise = scan.length * math.ceil(scan.runs / kernel.width) > BRIEF
+    float_bytes, vector_bytes = _main_float_bytes(nodes), machine.target().vector_bytes
+    width = 1 if scan.runs == 1 else max(vector_bytes // float_bytes, 4)
+    vectors = math.ceil(scan.runs / width)
+    optimise = scan.length * vectors > max(BRIEF, len(nodes) // 20)
+    if optimise and vectors >= 8 and len(nodes) <= SHORT_STEP:
+        width *= 2
+    kernel = write_kernel(step, scan, nodes, Layout(width, float_bytes), vector_bytes)
     return _plan(scan, kernel, handler.lease(kernel.source, optimise), len(nodes))
 
 
 def _main_float_bytes(nodes: list[Node]) -> int:
     sizes = Counter(node.dtype.itemsize for node in nodes if node.dtype.kind == "f")
     return 4 if sizes[4] > sizes[8] else 8
-
-
-def _width(runs: int, float_bytes: int) -> int:
-    if runs == 1:
-        return 1
-    lanes = max(machine.target().vector_bytes // float_bytes, 4)
-    return lanes * int(os.environ.get("LN_X", 1))
 
 
 def _threads() -> int:

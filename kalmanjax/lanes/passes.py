@@ -150,5 +150,6 @@ def split_segments(body: list[Node]) -> Iterator[list[Node]]:
     stack small.
     """
     for alone, group in itertools.groupby(body, lambda node: node.op in ("loop", "batch")):
-        nodes, size = (list(group), 1) if alone else (schedule(list(group)), LONGEST_SEGMENT)
+        nodes = list(group)
+        nodes, size = (nodes, 1) if alone else (schedule(nodes), LONGEST_SEGMENT)
         yield from (nodes[start : start + size] for start in range(0, len(nodes), size))

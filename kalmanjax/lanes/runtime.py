@@ -1,4 +1,4 @@
-"""Loads `runtime.ll`, registers it with XLA, and keeps each kernel as long as anything can call it."""
+"""Registers `runtime.ll` with XLA, and keeps each kernel as long as anything can call it."""
 
 import ctypes
 import hashlib
@@ -84,7 +84,7 @@ class Entry(ctypes.Structure):
 
 
 class Lease:
-    """Keeps a kernel loaded from lowering until XLA has built an executable, which then holds it."""
+    """Keeps a kernel loaded from lowering until XLA has built an executable, which holds it."""
 
     def __init__(self, key: int) -> None:
         self.key = key
@@ -189,7 +189,7 @@ def _start() -> Runtime | str:
     machine.llvm()
     version = ffi_version()
     if version not in KNOWN_FFI_VERSIONS:
-        problem = f"this jaxlib has version {'.'.join(map(str, version)) or '?'} of XLA's FFI, which is unknown"
+        problem = f"this jaxlib has an unknown version of XLA's FFI, {version}"
     else:
         try:
             return Runtime()

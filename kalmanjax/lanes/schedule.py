@@ -58,7 +58,8 @@ def fill_stalls(
     ready = [position for position, node in enumerate(order) if not unissued[node]]
     waiting: list[tuple[float, int]] = []
     earliest: dict[Node, float] = defaultdict(float)
-    clock, issued = 0.0, []
+    issued: list[Node] = []
+    clock = 0.0
     while ready or waiting:
         while waiting and (waiting[0][0] <= clock or not ready or ready[0] > len(issued) + REACH):
             time, position = heapq.heappop(waiting)

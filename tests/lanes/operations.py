@@ -158,6 +158,7 @@ EXACT = {
     "searchsorted": lambda p: jnp.searchsorted(
         jnp.arange(9.0, dtype=p.dtype) - 4, jnp.nan_to_num(p.real(2))
     ),
+    "searchsorted right": lambda p: jnp.searchsorted(jnp.sort(p.real(4)), p.real(2), "right"),
     "dynamic_slice": lambda p: lax.dynamic_slice(
         p.real((4, 5)), (p.integer(), p.integer()), (2, 2)
     ),
@@ -173,14 +174,11 @@ EXACT = {
     "platform": lambda p: lax.platform_dependent(p.real(2), cuda=lax.abs, default=lax.neg),
     "checkpoint": lambda p: jax.checkpoint(lambda x: jax.jit(lax.mul)(x, x))(p.real(2)),
     "gradient": lambda p: jax.grad(lambda x: x * x * x)(p.real()),
-    "unchanged": lambda p: (
-        checkpoint_name(jax.device_put(p.real(2)), "kept") + jnp.empty(2, p.dtype)
-    ),
+    "unchanged": lambda p: checkpoint_name(jax.device_put(p.real(2)), "kept"),
     "inner scan": inner_scan,
     "nested": lambda p: lanes.scan(lambda c, x: (c + x, c), p.real(), p.real(3)),
-    "saved": lambda p: jax.grad(
-        jax.checkpoint(lambda x: (x * x) ** 2, policy=jax.checkpoint_policies.everything_saveable)
-    )(p.real()),
+    "empty": lambda p: lax.empty((2,), p.dtype).at[:].set(p.real(2)),
+    "full precision": lambda p: lax.reduce_precision(p.real(2), 11, 52),
     "nested loops": nested_loops,
     "mapped while": mapped_while,
     "bits": lambda p: jax.random.bits(key(p), (2,), p.choose(["uint8", "uint32", "uint64"])),

@@ -9,10 +9,11 @@ import pytest
 from jax import lax
 
 from kalmanjax import hints, lanes
-from kalmanjax.lanes import launch, passes, schedule
+from kalmanjax.lanes import launch, machine, passes, schedule
 from kalmanjax.lanes.flatten import flatten
 from kalmanjax.lanes.graph import Graph
 from kalmanjax.lanes.program import scan_p
+from kalmanjax.lanes.runtime import OWN_STRUCTS
 
 ROWS = np.ones((100, 3))
 FLOAT = np.dtype(float)
@@ -145,6 +146,26 @@ def test_long_steps_are_split_without_changing_results(monkeypatch):
     np.testing.assert_array_equal(run(xs), whole)
     monkeypatch.setattr(launch, "BRIEF", 100)
     np.testing.assert_array_equal(run(xs), whole)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_width_follows_the_runs_the_dtype_and_the_step(dtype):
+    def width(runs, size):
+        run = jax.vmap(lambda xs: lanes.scan(lambda c, x: (c * x + x, None), xs[0], xs))
+        plan = launch.prepare(program(run, np.ones((runs, 70, size), dtype))).plan
+        return plan[OWN_STRUCTS["Plan"].index("width")]
+
+    one = max(machine.target().vector_bytes // np.dtype(dtype).itemsize, 4)
+    assert [width(1, 2), width(3, 2), width(200, 2), width(200, 250)] == [1, one, 2 * one, one]
+
+
+def test_small_angles_give_the_same_bits_beside_large_ones():
+    angles = np.random.default_rng(0).uniform(-0.75, 0.75, (2, 50))
+    run = jax.jit(
+        jax.vmap(lambda xs: lanes.scan(lambda _, x: (None, (jnp.sin(x), jnp.cos(x))), None, xs)[1])
+    )
+    alone, beside = np.array(run(angles)), np.array(run(angles * [[1], [100]]))
+    np.testing.assert_array_equal(alone[:, 0], beside[:, 0])
 
 
 def test_kernels_are_shared_between_sizes_and_values():

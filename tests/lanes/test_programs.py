@@ -9,7 +9,7 @@ from kalmanjax.lanes import flatten, jaxprs, rules
 from tests.lanes import fuzz
 from tests.lanes.operations import OPERATIONS
 
-ONLY_FROM_TRANSFORMATIONS = {"closed_call", "eval_jaxpr", "pvary"}
+ONLY_FROM_TRANSFORMATIONS = {"closed_call", "empty2", "eval_jaxpr", "pvary"}
 GROUPS = 8
 SETTINGS = [((9,), "float64"), ((19,), "float32"), ((), "float64"), ((3, 2), "float64")]
 

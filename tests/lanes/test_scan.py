@@ -182,6 +182,30 @@ def test_refusals(step, init, cause):
         lanes.scan(step, init, length=2, backend="native")
 
 
+def test_auto_leaves_large_matrix_products_to_xla():
+    def calls(size, backend):
+        def step(c, _):
+            return jnp.tanh(np.ones((size, size)) @ c), None
+
+        return native_calls(lambda c: lanes.scan(step, c, length=2, backend=backend), np.ones(size))
+
+    assert [calls(16, "auto"), calls(48, "auto"), calls(48, "native")] == [1, 0, 1]
+
+
+def test_a_large_step_is_refused_without_flattening(monkeypatch):
+    monkeypatch.delattr("kalmanjax.lanes.launch.flatten")
+    for step in (
+        lambda c: jnp.linalg.qr(jnp.sin(c))[0],
+        lambda c: (c[:, :, None] * jnp.tile(c, 9)[None]).max(2),
+    ):
+        assert (
+            native_calls(
+                lambda c, f=step: lanes.scan(lambda c, _: (f(c), None), c, length=2), np.eye(50)
+            )
+            == 0
+        )
+
+
 def test_choosing_the_backend(monkeypatch):
     with pytest.raises(ValueError, match=r"backend must be .* 'gpu'"):
         run("gpu", GAIN, XS[0])

@@ -1,6 +1,6 @@
 """Primitives that move, reduce or order the elements of an array of nodes.
 
-Every rule takes arrays, the primitive's parameters, the `graph`, and `out`, the first result's type.
+A rule takes arrays, the primitive's parameters, the `graph`, and `out`, its first result's type.
 """
 
 import itertools

@@ -1,7 +1,7 @@
 """Elementary and special functions as plain arithmetic, which any vector unit can run.
 
-Each reduces its argument to a short interval and evaluates a polynomial there. A sine and a cosine of
-one angle share their work. Like XLA, they take subnormal numbers for zero.
+Each reduces its argument to a short interval and evaluates a polynomial there. A sine and a
+cosine of one angle share their work. Like XLA, they take subnormal numbers for zero.
 """
 
 import math
@@ -84,11 +84,15 @@ def sqrt(x: Node) -> Node:
     return x.apply("sqrt")
 
 
+def _near_zero(angle: Node) -> tuple[Node, Node]:
+    square = angle * angle
+    sine = fma(angle * square, _fitted(square, coefficients.SIN), angle)
+    return sine, fma(square, _fitted(square, coefficients.COS), 1)
+
+
 def _sine_and_cosine(x: Node) -> tuple[Node, Node]:
     rest, quadrant = _reduced(x, HALF_PI, 3)
-    square, bits = rest * rest, 8 * x.dtype.itemsize
-    sine = fma(rest * square, _fitted(square, coefficients.SIN), rest)
-    cosine = fma(square, _fitted(square, coefficients.COS), 1)
+    (sine, cosine), bits = _near_zero(rest), 8 * x.dtype.itemsize
     odd = sign_bit(quadrant << (bits - 1))
     too_far = abs(x) > 2.0 ** (np.finfo(x.dtype).nmant - 7)
 
@@ -98,6 +102,11 @@ def _sine_and_cosine(x: Node) -> tuple[Node, Node]:
 
     sine, cosine = select(odd, cosine, sine), select(odd, sine, cosine)
     return turned("sin", sine, quadrant), turned("cos", cosine, quadrant + 1)
+
+
+# A routine, when any lane needs it, and what gives the same bits sooner otherwise. Turn rates and
+# attitude errors are small angles.
+SHORTCUTS: dict[Any, Any] = {_sine_and_cosine: (lambda x: abs(x) > 0.75, _near_zero)}
 
 
 def _circular(which: int, x: Node) -> Node:
