@@ -95,7 +95,9 @@ def pcrlb(
     """
     steps = checks.as_count(steps, "steps", at_least=0)
     samples = checks.as_count(samples, "samples")
-    method = OfflineBound(samples, form=form, draws=draws, allow_jumps=allow_jumps, backend=backend)
+    method = OfflineBound(
+        samples, form=form, draws=draws, exact_delay=False, allow_jumps=allow_jumps, backend=backend
+    )
     key = checks.as_key(key)
     ys = _blank_rows(observed, steps, key.shape)
     bound = _evaluate(model, method, as_recording(model, ys, inputs, key, batched_inputs))
@@ -199,7 +201,14 @@ def conditional_mse(
         >>> round(float(error.cov[0, 0, 0]), 1)
         0.7
     """
-    method = ConditionalError(particles, draws=draws, exact_delay=exact_delay, backend=backend)
+    method = ConditionalError(
+        particles,
+        form="auto",
+        draws=draws,
+        exact_delay=exact_delay,
+        allow_jumps=True,
+        backend=backend,
+    )
     recording = as_recording(model, ys, inputs, checks.as_key(key), batched_inputs)
     error = _evaluate(model, method, recording)
     warn_of_failures(error.status, error.failed_at)

@@ -36,11 +36,11 @@ class Exponential(AbstractDistribution):
             raise ValueError(f"{name} has shape {rate.shape}, but must be a number or a vector.")
         self.rate = rate.reshape(-1)
 
-    @property
+    @property  # type: ignore[misc]
     def mean(self) -> Float[Array, " n"]:  # type: ignore[override]
         return 1 / self.rate
 
-    @property
+    @property  # type: ignore[misc]
     def cov(self) -> Float[Array, "n n"]:  # type: ignore[override]
         return diagonal_matrix(self.mean**2)
 

@@ -31,7 +31,7 @@ PAPER = "Zhang, Huang, Li and Zhao (2015), Acta Automatica Sinica 41(3)"
 STEPS = 20
 TIMES = np.arange(1.0, STEPS + 1)
 TIE = 0.05
-"""Gaps this close, 5% in variance, look alike on the plots that the paper argues from."""
+"""Gaps this close, 5% in variance, cannot be told apart on a plot."""
 
 
 class System(NamedTuple):
