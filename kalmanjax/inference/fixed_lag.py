@@ -94,7 +94,7 @@ class FixedLag(AbstractFilter):
     def step(self, model: Model, carry: LagCarry, row: Row) -> tuple[LagCarry, Estimate]:
         inner, estimate = self.method.step(model, carry.inner, row)
         newest = Remembered(pack(carry.belief), row.u, row.key)
-        if jax.tree.structure(newest) != jax.tree.structure(carry.window):
+        if len({jax.tree.structure(rows) for rows in (newest, carry.window)}) > 1:
             raise ValueError(
                 "FixedLag keeps the latest inputs in its state, so give kj.init an example u with "
                 "the structure of this one."
@@ -113,6 +113,7 @@ class FixedLag(AbstractFilter):
             earlier = step_back(self.method, model.at(u), unpack(packed, model.size), later, key)
             return choose(age <= row.index, earlier.belief, later), None
 
-        lagged = jax.lax.scan(back, inner.belief, (window, np.arange(self.lag, dtype=np.int32)))[0]
+        ages = jnp.arange(self.lag, dtype=np.int32)
+        lagged = jax.lax.scan(back, inner.belief, (window, ages))[0]
         extras = estimate.extras | {"lagged_mean": lagged.mean, "lagged_chol": lagged.chol}
         return LagCarry(inner, window), estimate._replace(extras=extras)

@@ -78,7 +78,7 @@ def _accumulate(segments: Segment) -> tuple[Segment, Segment]:
         return jax.lax.associative_scan(jax.vmap(in_order), segments)
 
     both = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf[::-1]]), segments)
-    both = jax.vmap(accumulate)(both, np.array([False, True]))
+    both = jax.vmap(accumulate)(both, jnp.array([False, True]))
     return jax.tree.map(lambda leaf: leaf[0], both), jax.tree.map(lambda leaf: leaf[1, ::-1], both)
 
 
@@ -92,7 +92,7 @@ def _score(run: Run, beliefs: Belief) -> Filtered:
 
     earlier = jax.tree.map(lambda leaf: leaf[:-1], beliefs)
     rows = jax.vmap(step)(earlier, run.ys, run.inputs)
-    failed_at = _first(rows.status != 0)
+    failed_at = _first(jnp.not_equal(rows.status, 0))
     last = first._replace(
         carry=first.carry._replace(belief=jax.tree.map(lambda leaf: leaf[-1], beliefs)),
         rows=first.rows + len(run.ys),

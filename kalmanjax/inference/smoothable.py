@@ -10,6 +10,7 @@ from kalmanjax.filters.parts import IgnoreDelay
 from kalmanjax.inference.recordings import Recording, check_method
 from kalmanjax.limits import check_memory
 from kalmanjax.models.model import Model
+from kalmanjax.updates.scale_mixture import OutliersAndManoeuvres
 
 
 def check_smoothable(model: Model, method: AbstractFilter, key: Any, **used: bool) -> None:
@@ -17,11 +18,21 @@ def check_smoothable(model: Model, method: AbstractFilter, key: Any, **used: boo
     check_method(model, method, key)
     if not isinstance(method, ParticleFilter):
         check_gaussian(model, method)
+        if used["iterations"] and _explains_by_manoeuvres(method):
+            raise ValueError(
+                "An update with manoeuvres cannot be iterated by the smoother: a manoeuvre widens "
+                "a transition, which no weight on a row expresses, and the passes would oscillate. "
+                "Use iterations=1, or kj.robust()."
+            )
     elif any(used.values()):
         raise ValueError(
             f"A ParticleFilter takes no `{max(used, key=used.__getitem__)}`: its smoother draws "
             "whole trajectories and linearises nothing. Leave it out, or use a Gaussian filter."
         )
+
+
+def _explains_by_manoeuvres(method: Any) -> bool:
+    return isinstance(getattr(method.update, "mixture", None), OutliersAndManoeuvres)
 
 
 def check_particle_memory(model: Model, method: Any, recording: Recording, paths: int) -> None:

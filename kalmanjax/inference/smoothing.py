@@ -138,7 +138,8 @@ def _as_guess(guess: Any, model: Model, recording: Recording) -> Belief:
         raise ValueError(
             f"guess has shape {mean.shape}, but must have a state for each row: {shape}."
         )
-    return Belief(mean, guess.chol if is_result else np.zeros((*shape, model.size), mean.dtype))
+    chol: Any = guess.chol if is_result else np.zeros((*shape, model.size), mean.dtype)
+    return Belief(mean, chol)
 
 
 @compiled

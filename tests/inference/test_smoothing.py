@@ -226,6 +226,7 @@ def test_gradients_at_gaps_and_innovations_of_zero(method, iterations):
 
 
 LATE = problems.level(delay=0.3)
+MANOEUVRES = kj.GaussianFilter(update=kj.ScaleMixture.outliers_and_manoeuvres())
 
 
 @pytest.mark.parametrize(
@@ -238,6 +239,7 @@ LATE = problems.level(delay=0.3)
         (problems.level(), kj.ParticleFilter(), {"lag": 2}, "takes no `lag`"),
         (problems.level(), kj.ckf(), {"lag": 2, "iterations": 2}, "see past its lag"),
         (problems.level(), kj.ParticleFilter(10**7), {"trajectories": 10**7}, "fewer particles"),
+        (problems.level(), MANOEUVRES, {"iterations": 2}, "manoeuvres cannot be iterated"),
         (problems.level(), kj.ckf(), {"lag": -1}, "lag must be at least 0"),
         (problems.level(), kj.ckf(), {"iterations": 0}, "iterations must be at least 1"),
         (problems.level(), kj.ckf(), {"damping": 1.0}, "damping must be below 1"),
