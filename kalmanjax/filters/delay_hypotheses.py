@@ -174,7 +174,7 @@ def _compare(carry: Hypotheses, compared: Array, row: Row, late: Array) -> _Comp
 
     zero = jnp.zeros_like(late)
     chances = jnp.where(repeats, 0, 1 - late), by_case(after_on_time, after_late, late)
-    logs = zero, by_case(*carry.odds.logs, zero)
+    logs = zero, by_case(carry.odds.logs[0], carry.odds.logs[1], zero)
     return _Comparison(
         Odds(jnp.stack(chances), jnp.stack(logs)),
         by_case(carry.on_time, carry.late, carry.belief),

@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 
 PAPER = "Lu, Zhang, Li and Ge (2019), Acta Electronica Sinica, 10.3969/j.issn.0372-2112.2019.09.003"
 STATES = ("x", "vx", "y", "vy", "rate")
-PAPERS_ARMSE = {  # In m, m/s and mrad/s. RSTCF without the delay diverged.
+PAPERS_ARMSE: dict[str, list[Any]] = {  # In m, m/s and mrad/s. RSTCF without the delay diverged.
     "RSTCF": [None] * 5,
     "RSTSCF": [192.71, 90.89, 208.73, 95.91, 56.0],
     "Delayed CKF": [321.11, 38.83, 468.63, 54.72, 38.4],
@@ -64,7 +64,8 @@ _RADAR = RangeBearing([0.0, 0.0], position=(0, 2))
 _UNITS = (1, 1, 1, 1, 1000)
 _NOTE = (
     "ARMSE in m, m/s and mrad/s, ± one standard error. Lost: position RMSE over 1 km. Lost runs "
-    "stay in the averages, and dominate them, unless they broke down altogether."
+    "stay in the averages, and dominate them, unless they broke down altogether. Median: the "
+    "position RMSE of the median run."
 )
 
 
@@ -149,11 +150,11 @@ def _study(runs: int, key: PRNGKeyArray) -> Findings:
     clean = compare(["Hypotheses, Gaussian"], runs, key, outliers=0.0, delay=0.0)
     by_rate = {rate: compare(swept, runs, key, outliers=rate) for rate in OUTLIER_RATES}
 
-    header = ["Filter", "Runs", "Lost", *STATES]
+    header = ["Filter", "Runs", "Lost", "Median", *STATES]
     beside: list[list[Cell]] = []
     for name, figures in PAPERS_ARMSE.items():
         beside += [
-            [f"{name}: paper", 300, None, *figures],
+            [f"{name}: paper", 300, None, None, *figures],
             _row(main if name in main else few, name),
         ]
     beside.append(["CKF, no delays or outliers", *_row(clean, "Hypotheses, Gaussian")[1:]])
@@ -218,11 +219,12 @@ def _claims(main: Report, few: Report, harshest: Report) -> list[Claim]:
     ignoring = [ratio(main, name, f"Delayed {name}", "position") for name in ("RSTCF", "RSTSCF")]
     gain = main.difference(stochastic, deterministic, "position")
     excess = [
-        float(main[name].armse[index]) / PAPERS_ARMSE[name][index]  # type: ignore[operator]
+        float(main[name].armse[index]) / PAPERS_ARMSE[name][index]
         for name, index in itertools.product(delayed, (0, 2))
     ]
+    points, samples = 2 * (len(STATES) + len(_SENSOR_VARIANCES)), StochasticCubature().samples
     velocity = ratio(main, stochastic, deterministic, "velocity")
-    particles = ratio(few, stochastic, "Delayed PF", "position")
+    particles = _median_error(few, stochastic) / _median_error(few, "Delayed PF")
     return [
         Claim(
             "Ignoring the delay is ruinous.",
@@ -245,7 +247,12 @@ def _claims(main: Report, few: Report, harshest: Report) -> list[Claim]:
         Claim(
             "RSTSCF is about as accurate as the particle filter.",
             particles < 1.25,
-            f"Its position error is {particles:.1f} times as large.",
+            f"In the median run its position error is {particles:.1f} times as large.",
+        ),
+        Claim(
+            "RSTSCF costs more than RSTCF and less than the particle filter.",
+            points < samples * points < PARTICLES,
+            f"A step moves {points}, {samples * points} and {PARTICLES} points.",
         ),
     ]
 
@@ -254,7 +261,7 @@ def _row(report: Report, name: str) -> list[Cell]:
     figures = (
         report.figure(name, of).scaled(unit) for of, unit in zip(STATES, _UNITS, strict=True)
     )
-    return [name, report.runs, _lost(report, name), *figures]
+    return [name, report.runs, _lost(report, name), _median_error(report, name), *figures]
 
 
 def _lost(report: Report, name: str) -> int:
