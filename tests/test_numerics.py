@@ -140,3 +140,16 @@ def test_debug_nans_stays_quiet_on_gaps_and_singular_covariances(backend):
     with jax.debug_nans(True):
         out = kj.filter(model, kj.robust(), ys, backend=backend)
         assert np.isfinite(out.cov).all()
+
+
+@pytest.mark.parametrize("method", [kj.ckf(), kj.robust()], ids=["ckf", "robust"])
+def test_an_exact_sensor_beside_a_nonlinear_one_is_the_limit_of_a_sharp_one(method):
+    def h(x, u):
+        return jnp.array([0.3 * x[0] + 0.7 * x[1], x[0] * x[1]])
+
+    def filtered(variance):
+        model = problems.pendulum(measurement=h, measurement_noise=[variance, 0.01])
+        out = kj.filter(model, method, [[0.7, 0.4], [0.6, 0.6], [0.65, 0.3]])
+        return out.mean, out.cov
+
+    assert_same(filtered(0.0), filtered(1e-20), atol=1e-8)

@@ -9,7 +9,14 @@ from jaxtyping import Array, Bool, Float
 
 from kalmanjax.hints import assume_finite, written_out_scan
 from kalmanjax.linalg.factors import Decomposition, tria
-from kalmanjax.linalg.products import LARGEST_SMALL, inverse_root, matmul, solve_lower
+from kalmanjax.linalg.products import (
+    LARGEST_SMALL,
+    inverse_root,
+    matmul,
+    reciprocal,
+    scale_columns,
+    solve_lower,
+)
 
 
 class Conditioned(NamedTuple):
@@ -45,21 +52,25 @@ def condition_on(
 
 
 def absorb_scalar(
-    rows: Float[Array, "r k"], row: Float[Array, " k"], noise: Array, weight: Array | float = 1.0
-) -> tuple[Float[Array, "r k"], Float[Array, " r"], Float[Array, ""], Float[Array, ""]]:
-    """Carlson's update of a factor: it subtracts no variances, so a sharp sensor loses no digits.
+    rows: Float[Array, "r k"],
+    scales: Float[Array, " k"],
+    row: Float[Array, " k"],
+    noise: Array,
+    weight: Array | float = 1.0,
+) -> tuple[Float[Array, "r k"], Float[Array, " k"], Float[Array, " r"], Float[Array, ""]]:
+    """Bierman's update: it subtracts no variances, so a sharp sensor loses no digits.
 
-    With `c = rows row` and `s = noise + weight |row|²`, it returns a factor of
-    `rows rows' - weight c c' / s` that keeps trailing zeros, then `c`, `s` and `1 / sqrt(s)`. A
-    negative weight makes the covariance grow.
+    The covariance is `rows D rows'`, with `D = diag(scales)`. With `c = rows D row` and
+    `s = noise + weight row' D row`, it loses `weight c c' / s`, so a negative weight makes it grow.
+    Returns the new rows, which keep their trailing zeros, the new scales, `c` and `s`.
     """
-    totals = _tail_sums(jnp.append(weight * row**2, noise))
-    roots = inverse_root(totals)
-    both_roots = roots[:-1] * roots[1:]
-    kept = assume_finite(jnp.where(totals[:-1] == 0, 1, totals[1:] * both_roots))
-    covariances = _tail_sums(jnp.pad(rows * row[None, :], ((0, 0), (0, 1))))
-    rows = rows * kept[None, :] - covariances[:, 1:] * (weight * row * both_roots)[None, :]
-    return rows, covariances[:, 0], totals[0], roots[0]
+    scaled = assume_finite(scales) * row
+    totals = _tail_sums(jnp.append(weight * (scaled * row), noise))
+    inverses = reciprocal(totals)
+    scales = jnp.where(totals[:-1] == 0, scales, scales * (totals[1:] * inverses[:-1]))
+    covariances = _tail_sums(jnp.pad(rows * scaled[None, :], ((0, 0), (0, 1))))
+    rows = rows - covariances[:, 1:] * (weight * row * inverses[1:])[None, :]
+    return rows, scales, covariances[:, 0], totals[0]
 
 
 def _one_at_a_time(
@@ -67,22 +78,24 @@ def _one_at_a_time(
 ) -> Conditioned:
     count, size = slope.shape
 
-    def absorb(carry: tuple[Array, Array], step: tuple) -> tuple[tuple, tuple]:
-        rows, rest = assume_finite(carry[0]), assume_finite(carry[1])
+    def absorb(carry: tuple[Array, Array, Array], step: tuple) -> tuple[tuple, tuple]:
+        rows, scales, rest = assume_finite(carry[0]), carry[1], assume_finite(carry[2])
         index, multipliers, noise_variance = step
         row, surprise = rows[index], rest[index]
         rows, rest = rows - multipliers[:, None] * row[None, :], rest - multipliers * surprise
 
-        rows, covariances, variance, root = absorb_scalar(rows, row, noise_variance)
-        whitened = surprise * root
-        rest = rest - covariances * (whitened * root)
-        return (rows, rest), (_or_impossible(whitened, surprise, variance), variance)
+        rows, scales, covariances, variance = absorb_scalar(rows, scales, row, noise_variance)
+        rest = rest - covariances * (surprise * reciprocal(variance))
+        return (rows, scales, rest), (surprise, variance)
 
-    start = jnp.concatenate([slope, jnp.tril(chol)]), jnp.pad(observation, (0, size))
+    rows, rest = jnp.concatenate([slope, jnp.tril(chol)]), jnp.pad(observation, (0, size))
     multipliers = assume_finite(jnp.pad(noise.multipliers.T, ((0, 0), (0, size))))
     steps = np.arange(count, dtype=np.uint32), multipliers, noise.variances
-    (rows, rest), (whitened, variances) = written_out_scan(absorb, start, steps)
-    return Conditioned(-rest[count:], rows[count:], whitened, variances)
+    start = rows, jnp.ones(size, chol.dtype), rest
+    (rows, scales, rest), (surprises, variances) = written_out_scan(absorb, start, steps)
+    impossible = (variances == 0) & (surprises != 0)
+    whitened = jnp.where(impossible, jnp.inf, surprises * inverse_root(variances))
+    return Conditioned(-rest[count:], scale_columns(rows[count:], scales), whitened, variances)
 
 
 def _all_at_once(
@@ -97,7 +110,3 @@ def _all_at_once(
 
 def _tail_sums(terms: Array) -> Array:
     return jax.lax.cumsum(terms, axis=terms.ndim - 1, reverse=True)
-
-
-def _or_impossible(whitened: Array, surprise: Array, variance: Array) -> Array:
-    return jnp.where((variance == 0) & (surprise != 0), jnp.inf, whitened)

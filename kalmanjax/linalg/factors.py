@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from kalmanjax.hints import assume_finite, written_out_scan
-from kalmanjax.linalg.products import LARGEST_SMALL, gram, matmul, solve_lower
+from kalmanjax.linalg.products import LARGEST_SMALL, gram, matmul, scale_columns, solve_lower
 
 
 class Decomposition(NamedTuple):
@@ -45,22 +45,28 @@ def decompose(
     columns: Float[Array, "n k"],
     signed: Float[Array, "n s"] | None = None,
     weights: Float[ArrayLike, " s"] | None = None,
+    totals: Float[Array, " n"] | None = None,
 ) -> Decomposition:
     """Factors `columns columns' + signed diag(weights) signed'`, for weights of either sign.
 
-    Where that is indefinite, the terms with negative weights are left out.
+    Where that is indefinite, the terms with negative weights are left out. If this is a part of a
+    larger covariance, `totals` is the diagonal of that. Correlations that are negligible beside it,
+    but whose multipliers would swamp it, are then ignored. They arise when a variance is only
+    rounding error, as that of an exact sensor is.
     """
     if signed is None or weights is None or signed.shape[1] == 0:
-        return _decompose(columns)
+        return _decompose(columns, None, totals)
     if isinstance(weights, np.ndarray) and (weights <= 0).all():
-        return _downdate(_decompose(columns), signed, jnp.asarray(weights, columns.dtype))
+        base = _decompose(columns, None, totals)
+        return _downdate(base, signed, jnp.asarray(weights, columns.dtype), totals)
     weights = jnp.asarray(weights, columns.dtype)
     positive = jnp.where(weights >= 0, weights, 0)
     added = _decompose(
         jnp.concatenate([columns, signed], axis=1),
         jnp.concatenate([jnp.ones_like(columns[0]), positive]),
+        totals,
     )
-    return _downdate(added, signed, weights - positive)
+    return _downdate(added, signed, weights - positive, totals)
 
 
 @jax.jit
@@ -90,20 +96,25 @@ def _eliminate(cov: Array) -> Array:
 
 
 @jax.jit
-def _decompose(columns: Array, weights: Array | None = None) -> Decomposition:
+def _decompose(
+    columns: Array, weights: Array | None = None, totals: Array | None = None
+) -> Decomposition:
     if len(columns) <= LARGEST_SMALL:
-        return _gram_schmidt(columns, weights)
+        return _gram_schmidt(columns, weights, totals)
     if weights is None:
         return _from_chol(_library_tria(columns))
     return _from_chol(cholesky(matmul(columns * weights[None, :], columns.T)))
 
 
 @jax.jit
-def _downdate(base: Decomposition, signed: Array, weights: Array) -> Decomposition:
+def _downdate(
+    base: Decomposition, signed: Array, weights: Array, totals: Array | None
+) -> Decomposition:
     if len(signed) <= LARGEST_SMALL:
         reduced = _gram_schmidt(
             jnp.concatenate([base.chol, signed], axis=1),
             jnp.concatenate([jnp.ones_like(base.variances), weights]),
+            totals,
             floors=_cancellation(signed) * base.variances,
         )
     else:
@@ -116,32 +127,39 @@ def _downdate(base: Decomposition, signed: Array, weights: Array) -> Decompositi
 
 
 def _gram_schmidt(
-    columns: Array, weights: Array | None = None, floors: Array | None = None
+    columns: Array,
+    weights: Array | None = None,
+    totals: Array | None = None,
+    floors: Array | None = None,
 ) -> Decomposition:
     """Modified Gram-Schmidt on the rows, in the inner product that the weights define."""
     size = len(columns)
     indices = np.arange(size, dtype=np.uint32)
 
-    def orthogonalise(carry: tuple[Array, Array], index: Array) -> tuple[tuple, Decomposition]:
+    def orthogonalise(carry: tuple[Array, Array], index: Array) -> tuple[tuple, tuple]:
         rows, floors = assume_finite(carry[0]), carry[1]
         row = rows[index]
         weighted = row if weights is None else row * assume_finite(weights)
         products = jnp.sum(rows * weighted[None, :], axis=1)
         pivot = products[index]
         dead = pivot <= floors[index]
-        scale = assume_finite(jnp.where(dead, 0, jax.lax.rsqrt(jnp.where(dead, 1, pivot))))
-        column = jnp.where(indices >= index, products * scale, 0)
-        multipliers = jnp.where(indices > index, column * scale, 0)
-        found = Decomposition(
-            column, multipliers, jnp.where(dead, 0, pivot), pivot < -floors[index]
-        )
+        inverse = assume_finite(jnp.where(dead, 0, 1 / jnp.where(dead, 1, pivot)))
+        multipliers = jnp.where(indices > index, products * inverse, 0)
+        if totals is not None:
+            reach = multipliers**2 * (float(jnp.finfo(pivot.dtype).eps) * totals[index])
+            multipliers = jnp.where(reach > totals, 0, multipliers)
+        found = multipliers, jnp.where(dead, 0, pivot), pivot < -floors[index]
         # What is left of a row that earlier ones explain is rounding error, of about this size.
-        floors = floors + _dependence(columns) * jax.lax.stop_gradient(column) ** 2
+        floors = floors + _dependence(columns) * jax.lax.stop_gradient(multipliers * products)
         return (rows - multipliers[:, None] * row[None, :], floors), found
 
     floors = jnp.zeros(size, columns.dtype) if floors is None else jax.lax.stop_gradient(floors)
-    found = written_out_scan(orthogonalise, (columns, floors), indices)[1]
-    return Decomposition(found.chol.T, found.multipliers.T, found.variances, jnp.any(found.dropped))
+    multipliers, variances, negative = written_out_scan(orthogonalise, (columns, floors), indices)[
+        1
+    ]
+    # Taken last, the roots are off the chain of operations that each wait for the one before.
+    chol = scale_columns(jnp.where(np.eye(size, dtype=bool), 1, multipliers.T), variances)
+    return Decomposition(chol, multipliers.T, variances, jnp.any(negative))
 
 
 def _dependence(like: Array) -> float:

@@ -48,6 +48,21 @@ def root(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, variance)))
 
 
+def reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`1 / x`, and zero, with a zero derivative, where `x` is zero."""
+    zero = x == 0
+    return assume_finite(jnp.where(zero, 0, 1 / jnp.where(zero, 1, x)))
+
+
+def scale_columns(
+    columns: Float[Array, "n k"], variances: Float[Array, " k"]
+) -> Float[Array, "n k"]:
+    """A factor of `columns diag(variances) columns'`, whose derivative is finite at a zero."""
+    zero = variances == 0
+    deviations = jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, variances)))
+    return assume_finite(columns) * assume_finite(deviations)[None, :]
+
+
 @jax.jit
 def solve_lower(chol: Float[Array, "n n"], right: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
     """`chol⁻¹ right`, with zeros in the rows whose pivot is zero."""
@@ -72,11 +87,10 @@ def _substitute(matrix: Array, right: Array, *, lower: bool) -> Array:
         return jnp.where(dead[:, None], 0, solved).reshape(right.shape)
 
     def eliminate(rest: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        index, column, reciprocal = step
-        solved = assume_finite(rest[index] * reciprocal)
+        index, column, inverse = step
+        solved = assume_finite(rest[index] * inverse)
         return rest - column[:, None] * solved[None, :], solved
 
-    reciprocals = assume_finite(jnp.where(dead, 0, 1 / jnp.where(dead, 1, pivots)))
     off_diagonal = assume_finite(jnp.tril(matrix, -1) if lower else jnp.triu(matrix, 1))
-    steps = (np.arange(size, dtype=np.uint32), off_diagonal.T, reciprocals)
+    steps = (np.arange(size, dtype=np.uint32), off_diagonal.T, reciprocal(pivots))
     return written_out_scan(eliminate, block, steps, reverse=not lower)[1].reshape(right.shape)

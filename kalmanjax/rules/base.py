@@ -39,10 +39,12 @@ class Residual(NamedTuple):
         weighted = self.signed * jnp.asarray(self.weights, self.signed.dtype)[None, :]
         return gram(self.columns) + matmul(weighted, self.signed.T)
 
-    def plus(self, *blocks: Float[Array, "m _"]) -> Decomposition:
+    def plus(
+        self, *blocks: Float[Array, "m _"], totals: Float[Array, " m"] | None = None
+    ) -> Decomposition:
         """Factors this covariance plus `B B'` for each block, less negative terms that spoil it."""
         columns = jnp.concatenate([self.columns, *blocks], axis=1)
-        return decompose(columns, self.signed, self.weights)
+        return decompose(columns, self.signed, self.weights, totals)
 
     def mapped(self, function: Callable[[Array], Array]) -> "Residual":
         """The residual after a linear map, given as a function of a block of columns."""

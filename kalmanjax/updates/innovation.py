@@ -70,7 +70,7 @@ class Innovation:
     @property
     def unexplained(self) -> Decomposition:
         """The covariance of the noise and the residual together."""
-        return self.residual.plus(self.noise, self.placeholders)
+        return self.residual.plus(self.noise, self.placeholders, totals=self.variances)
 
     @property
     def variances(self) -> Float[Array, " m"]:

@@ -13,6 +13,7 @@ from kalmanjax import checks
 from kalmanjax.hints import assume_finite, written_out_scan
 from kalmanjax.linalg import tria
 from kalmanjax.linalg.conditioning import absorb_scalar
+from kalmanjax.linalg.products import scale_columns
 from kalmanjax.models.distributions import Belief
 from kalmanjax.models.gig import GIG, as_gig, as_skew
 from kalmanjax.updates.base import AbstractUpdate, Posterior
@@ -198,11 +199,11 @@ def _sensor_by_sensor(
     )
     own_scales = jnp.where(possible, components.noise_scales - shared, 1)
 
-    def absorb(carry: tuple[Array, Array], step: tuple) -> tuple[tuple, tuple]:
-        rows, rest = assume_finite(carry[0]), assume_finite(carry[1])
+    def absorb(carry: tuple[Array, Array, Array], step: tuple) -> tuple[tuple, tuple]:
+        rows, scales, rest = (assume_finite(part) for part in carry)
         index, observed, noise_variance, lean = step
         row, surprise = rows[index], rest[index]
-        spread = jnp.sum(row**2)
+        spread = jnp.sum(scales * row * row)
         certain = spread + noise_variance == 0
         counted = observed & ~certain
         match = _match_moments(
@@ -213,21 +214,25 @@ def _sensor_by_sensor(
             None if lean is None else lean * components.skew_scales,
         )
         kept, precision = jnp.where(counted, match.kept, 1), jnp.where(counted, match.precision, 0)
-        rows, covariances, _, _ = absorb_scalar(rows, row, kept, assume_finite(precision))
+        rows, scales, covariances, _ = absorb_scalar(
+            rows, scales, row, kept, assume_finite(precision)
+        )
         rest = rest - covariances * assume_finite(match.pull)
         unscored = jnp.where(certain & (surprise != 0), -jnp.inf, jnp.zeros_like(spread))
-        return (rows, rest), (jnp.where(counted, match.log_density, unscored), match.outlier)
+        log_density = jnp.where(counted, match.log_density, unscored)
+        return (rows, scales, rest), (log_density, match.outlier)
 
     sensed = sensors.separate(jnp.concatenate([innovation.slope, common.chol], axis=1))
     rows = jnp.concatenate([sensed, jnp.pad(prior.chol, ((0, 0), (0, count)))])
     rest = jnp.pad(sensors.separate(innovation.value), (0, size))
     leans = None if skew is None else sensors.separate(skew)
     steps = np.arange(count, dtype=np.uint32), innovation.observed, sensors.variances, leans
-    (rows, rest), (log_densities, outliers) = written_out_scan(absorb, (rows, rest), steps)
+    start = rows, jnp.ones_like(rows[0]), rest
+    (rows, scales, rest), (log_densities, outliers) = written_out_scan(absorb, start, steps)
     extras = {"outlier_probability": jnp.where(innovation.observed, outliers, 0)}
     if innovation.residual.signed is not None:
         extras["dropped_terms"] = jnp.where(innovation.unexplained.dropped, False, common.dropped)
-    belief = Belief(prior.mean - rest[count:], rows[count:, :size])
+    belief = Belief(prior.mean - rest[count:], scale_columns(rows[count:, :size], scales[:size]))
     return Posterior(belief, jnp.sum(log_densities), extras=extras)
 
 
