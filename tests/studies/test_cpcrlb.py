@@ -7,15 +7,14 @@ from kalmanjax import studies
 from kalmanjax.studies import cpcrlb
 
 
-def test_the_gaussian_fm_signal_agrees_with_an_independent_implementation(monkeypatch, tmp_path):
+def test_the_growth_model_agrees_with_an_independent_implementation(monkeypatch, tmp_path):
     """The gaps are from plain NumPy on 20 other records. One simulation keeps compiling short."""
-    monkeypatch.setattr(cpcrlb, "SIMULATIONS", {"6": cpcrlb.SIMULATIONS["6"]})
-    findings = studies.run("cpcrlb-fm", runs=4)
-    frequency, phase = findings.tables[0].rows
-    gaps = [cell.value for cell in (*frequency[2:4], *phase[2:4])]
-    np.testing.assert_allclose(gaps, [0.40, 0.40, 0.47, 0.94], atol=0.12)
-    assert findings.claims[1].reproduces
-    assert sum(path.suffix == ".png" for path in findings.save(tmp_path, "fm")) == 2
+    monkeypatch.setattr(cpcrlb, "SIMULATIONS", {"1b": cpcrlb.SIMULATIONS["1b"]})
+    findings = studies.run("cpcrlb-growth")
+    for gap, expected in zip(findings.tables[0].rows[0][2:4], [0.97, 1.32], strict=True):
+        assert abs(gap.value - expected) < 3 * np.sqrt(2) * gap.se < 0.35
+    assert findings.claims[0].reproduces
+    assert findings.save(tmp_path, "growth")[-1].suffix == ".png"
 
 
 @pytest.mark.parametrize("name", ["3", "5", "8"])
