@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
 from kalmanjax import lanes
@@ -189,11 +190,23 @@ def _fingerprint(build: Build, space: Space, free: np.ndarray, data: Dataset) ->
         return [eqx.filter(parts, eqx.is_array_like), moved, sensed]
 
     def contents(constant: Any) -> bytes:
-        is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        is_key = jnp.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
         return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
 
     traced = jax.make_jaxpr(everything)(free.astype(data.ys.dtype), data.example_input)
-    return str(traced), *map(contents, traced.consts), *settings
+    return str(traced), *map(contents, _constants(traced)), *settings
+
+
+def _constants(program: Any) -> Iterator[Any]:
+    """The arrays in a jaxpr, open or closed, which its text leaves out."""
+    yield from getattr(program, "consts", ())
+    jaxpr = getattr(program, "jaxpr", program)
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    yield from (atom.val for atom in atoms if isinstance(atom, Literal))
+    for equation in jaxpr.eqns:
+        for parameter in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(parameter, "eqns"):
+                yield from _constants(parameter)
 
 
 @compiled
