@@ -18,6 +18,7 @@ from kalmanjax.filters.gaussian import GaussianFilter
 from kalmanjax.filters.presets import ckf, gghkf, robust
 from kalmanjax.models.distributions import Gaussian
 from kalmanjax.models.model import Model
+from kalmanjax.models.motion import ConstantVelocity
 from kalmanjax.models.sensors import Range
 from kalmanjax.models.simulation import Trajectory, simulate
 from kalmanjax.studies.study import Claim, Findings, Study
@@ -246,10 +247,11 @@ def _draw_sweeps(figure: "Figure", report: Report) -> None:
 
 
 def _model(noise: Any) -> Model:
+    motion = ConstantVelocity(10.0, dt=1.0)
     return Model(
         Gaussian([500.0, 500, 10, 10], [100.0, 100, 10, 10]),
-        np.kron([[1.0, 1], [0, 1]], np.eye(2)),
-        10 * np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2)),
+        motion,
+        motion.noise,
         Range([[0.0, 0], [1000, 0], [0, 1000]]),
         noise,
     )
