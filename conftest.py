@@ -9,7 +9,8 @@ import pytest
 
 import kalmanjax as kj
 
-# Compiling is most of the tests' time, and XLA's older code generator takes half as long.
+# Compiling is most of the tests' time. These cut XLA's share; the native path is unchanged.
+jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 

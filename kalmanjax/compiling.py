@@ -77,9 +77,12 @@ def zero_pattern(tree: Any) -> ZeroPattern:
 def with_zeros(tree: Tree, pattern: ZeroPattern) -> Tree:
     """`tree` with those zeros as constants. Inside a scan's step, they then cost no arithmetic."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(
-        jnp.where(np.frombuffer(zeros, bool).reshape(leaf.shape), 0, leaf)
-        if zeros and any(zeros) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        else leaf
-        for leaf, zeros in zip(leaves, pattern, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        [
+            jnp.where(np.frombuffer(zeros, bool).reshape(leaf.shape), 0, leaf)
+            if zeros and any(zeros) and jnp.issubdtype(leaf.dtype, jnp.floating)
+            else leaf
+            for leaf, zeros in zip(leaves, pattern, strict=True)
+        ],
     )

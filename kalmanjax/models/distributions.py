@@ -127,7 +127,7 @@ class Belief(AbstractGaussian):
         # A loop's carry forgets that the upper triangle is zero; this tells the compiler again.
         return jnp.tril(self.factor)
 
-    @property
+    @property  # type: ignore[misc]
     def cov(self) -> Float[Array, "n n"]:  # type: ignore[override]
         return gram(self.chol)
 

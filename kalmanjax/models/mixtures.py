@@ -51,11 +51,11 @@ class Mixture(AbstractDistribution):
     def density_jumps(self) -> bool:  # type: ignore[override]
         return any(component.density_jumps for component in self.components)
 
-    @property
+    @property  # type: ignore[misc]
     def mean(self) -> Float[Array, " n"]:  # type: ignore[override]
         return self._average([component.mean for component in self.components])
 
-    @property
+    @property  # type: ignore[misc]
     def cov(self) -> Float[Array, "n n"]:  # type: ignore[override]
         offsets = [component.mean - self.mean for component in self.components]
         within = self._average([component.cov for component in self.components])
@@ -104,11 +104,11 @@ class Independent(AbstractDistribution):
     def density_jumps(self) -> bool:  # type: ignore[override]
         return any(component.density_jumps for component in self.components)
 
-    @property
+    @property  # type: ignore[misc]
     def mean(self) -> Float[Array, " n"]:  # type: ignore[override]
         return jnp.concatenate([component.mean for component in self.components])
 
-    @property
+    @property  # type: ignore[misc]
     def cov(self) -> Float[Array, "n n"]:  # type: ignore[override]
         return jax.scipy.linalg.block_diag(*(component.cov for component in self.components))
 

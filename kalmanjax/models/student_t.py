@@ -37,7 +37,7 @@ class StudentT(AbstractDistribution):
         self.mean, self.scale = location_and_spread(mean, scale, *names)
         self.dof = as_dof(dof, "StudentT's dof")
 
-    @property
+    @property  # type: ignore[misc]
     def cov(self) -> Float[Array, "n n"]:  # type: ignore[override]
         return self.scale / (1 - 2 / self.dof.astype(self.scale.dtype))
 

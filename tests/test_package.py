@@ -1,0 +1,76 @@
+"""What later releases must keep: the public names, their signatures, and a quiet import.
+
+After adding a name or a keyword, record it with `python -m tests.test_package`.
+"""
+
+import inspect
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import kalmanjax as kj
+from kalmanjax import plot, studies
+
+RECORD = Path(__file__).with_name("public_interface.json")
+KEYWORD_ONLY = inspect.Parameter.KEYWORD_ONLY
+
+
+def public_objects():
+    for module in (kj, plot, studies):
+        for name in module.__all__:
+            yield f"{module.__name__}.{name}", getattr(module, name)
+
+
+def describe(value):
+    """Its parameters as they would be written, then its public attributes with a leading dot."""
+    members = []
+    if inspect.isclass(value):
+        own = [base for base in value.__mro__ if base.__module__.startswith("kalmanjax")]
+        names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
+        members = sorted(f".{name}" for name in names if not name.startswith("_"))
+        if issubclass(value, BaseException | int):
+            return members
+    if not callable(value):
+        return members
+    parameters = []
+    for parameter in inspect.signature(value).parameters.values():
+        default, text = parameter.default, parameter.name
+        if isinstance(default, bool | int | float | str | None):
+            text += f"={default!r}"
+        elif default is not parameter.empty:
+            text += "=..."
+        parameters.append(f"*{text}" if parameter.kind == KEYWORD_ONLY else text)
+    return parameters + members
+
+
+def interface():
+    return {name: describe(value) for name, value in public_objects()}
+
+
+def test_the_public_interface_is_the_recorded_one():
+    """A name, parameter or default that leaves the record, or moves in it, breaks programs."""
+    assert interface() == json.loads(RECORD.read_text())
+
+
+def test_every_public_name_is_documented():
+    bare = [name for name, value in public_objects() if callable(value) and not value.__doc__]
+    assert not bare
+
+
+def test_importing_changes_no_setting_and_loads_nothing_heavy():
+    code = """
+import sys, jax, equinox, optax
+settings, loaded = dict(jax.config.values), set(sys.modules)
+import kalmanjax
+assert settings == {name: jax.config.values[name] for name in settings}
+assert not jax._src.xla_bridge.backends_are_initialized()
+new = {name.split(".")[0] for name in set(sys.modules) - loaded}
+assert not new & {"matplotlib", "xarray", "pandas", "rich", "llvmlite", "scipy"}, new
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+if __name__ == "__main__":
+    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items())
+    RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")
