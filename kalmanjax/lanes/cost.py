@@ -6,6 +6,7 @@ from typing import Any
 
 from jax.extend.core import jaxprs_in_params
 
+from kalmanjax.hints import LONGEST_UNROLLED
 from kalmanjax.lanes import jaxprs
 from kalmanjax.lanes.flatten import CONTROL, WRITTEN_OUT
 from kalmanjax.lanes.graph import Unsupported
@@ -19,7 +20,7 @@ NATIVE_ALLOWANCE = 4  # `backend="native"` takes steps this many times larger
 XLA_OVERHEAD = 500  # of any step, in operations
 
 MOVES = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "iota")
-QUADRATIC = ("sort", "top_k", "cholesky", "lu", "triangular_solve")
+FACTORISATIONS = ("cholesky", "lu", "triangular_solve")
 WEIGHTS = {  # what one element costs to compile, if more than one operation
     **dict.fromkeys(("sin", "cos", "tan", "atan2", "exp", "log", "log1p", "tanh", "logistic"), 30),
     **dict.fromkeys(("random_bits", "random_split", "random_fold_in", "erf_inv"), 120),
@@ -44,7 +45,7 @@ def dense_operations(jaxpr: Any, repeats: int = 1, unroll: bool = False) -> Coun
         elif name == "dot_general":
             summed = params["dimension_numbers"][0][0]
             own = sizes[0] * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
-        elif name in QUADRATIC:
+        elif name in ("sort", "top_k", *FACTORISATIONS):
             own *= max(eqn.invars[0].aval.shape)
         elif name in CONTROL:
             for inner in jaxprs_in_params(params):
@@ -74,6 +75,9 @@ def check(step: Any, needed: list[bool], required: bool, runs: int | None = None
     products = counts["dot_general"]
     if products > (1 if runs == 1 else 3) * (counts.total() - products + XLA_OVERHEAD):
         raise Unsupported("the step is mostly matrix products, where XLA is as fast")
+    for eqn in jaxprs.equations(step.jaxpr) if set(FACTORISATIONS) & set(counts) else ():
+        if eqn.primitive.name in FACTORISATIONS and eqn.invars[0].aval.shape[-1] > LONGEST_UNROLLED:
+            raise Unsupported(f"a `{eqn.primitive.name}` this large is better left to LAPACK")
     if size > QUICK_TO_FLATTEN and _unknown(counts):
         live, _ = jaxprs.pruned(jaxprs.expanded(step), needed, [False] * len(step.in_avals))
         for name in _unknown(dense_operations(live.jaxpr)):

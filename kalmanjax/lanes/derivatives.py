@@ -5,15 +5,22 @@ Its transpose runs the other way. Reverse mode therefore keeps one carry per ste
 """
 
 from dataclasses import replace
-from itertools import compress
-from typing import Any
+from itertools import chain, compress
+from typing import Any, NamedTuple
 
 import jax
+from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import ad
 
 from kalmanjax.lanes import jaxprs
 from kalmanjax.lanes.primitive import prune
 from kalmanjax.lanes.program import Scan, scan_p
+
+
+class Operand(NamedTuple):
+    in_step: Any  # its variable in the step, or that variable's type
+    value: Any
+    mapped: tuple[bool, ...]
 
 
 def _is_zero(tangent: Any) -> bool:
@@ -47,15 +54,14 @@ def _jvp_rule(primals: Any, tangents: Any, *, scan: Scan) -> tuple[list[Any], li
     saving = jaxprs.rewired(scan.step, own.invars, [*own.outvars, *scan.split(own.invars)[1]])
     results = replace(scan, step=saving, linear=False).bind(*primals)
 
-    # One record for each operand: its variable in the step, its value and its mapped axes.
     every_axis = (True,) * len(scan.batch)
-    consts, carry, xs = scan.split(zip(step.jaxpr.invars, primals, scan.mapped, strict=False))
+    consts, carry, xs = scan.split(map(Operand, step.jaxpr.invars, primals, scan.mapped))
     saved = [
-        (var, rows, every_axis) for (var, *_), rows in zip(carry, results[count:], strict=True)
+        Operand(x.in_step, rows, every_axis) for x, rows in zip(carry, results[count:], strict=True)
     ]
     variables = iter(step.jaxpr.invars[operands:])
     records = [
-        (next(variables), ad.instantiate_zeros(tangent), mapped) if has_tangent else None
+        Operand(next(variables), ad.instantiate_zeros(tangent), mapped) if has_tangent else None
         for tangent, mapped, has_tangent in zip(tangents, scan.mapped, varied, strict=True)
     ]
     d_consts, d_carry, d_xs = (list(filter(None, group)) for group in scan.split(records))
@@ -81,8 +87,7 @@ def _transpose_rule(cotangents: Any, *operands: Any, scan: Scan) -> list[Any]:
         return _transpose_on_xla(scan, cotangents, operands, unknown)
     free_consts, _, free_xs = scan.split(unknown)
     linear = [*free_consts, *[True] * scan.carries, *free_xs]
-    avals, every_axis = scan.step.in_avals, (True,) * len(scan.batch)
-    outputs = scan.per_output(cotangents, None)
+    avals, outputs = scan.step.in_avals, scan.per_output(cotangents, None)
     seeded = [k < scan.carries or not _is_zero(cotangent) for k, cotangent in enumerate(outputs)]
     step, _ = jaxprs.pruned(scan.step, seeded, [True] * len(operands))
 
@@ -90,38 +95,31 @@ def _transpose_rule(cotangents: Any, *operands: Any, scan: Scan) -> list[Any]:
         consts: list[Any], sums: list[Any], carry: list[Any], xs: list[Any], ys: list[Any]
     ) -> list[Any]:
         def forward(*free: Any) -> list[Any]:
-            return list(jax.extend.core.jaxpr_as_fun(step)(*_merged(linear, free, [*consts, *xs])))
+            return list(jaxpr_as_fun(step)(*_merged(linear, free, [*consts, *xs])))
 
         pulled = jax.linear_transpose(forward, *compress(avals, linear))([*carry, *ys])
         return [*map(jax.lax.add, sums, pulled), *pulled[len(sums) :]]
 
-    records = list(zip(avals, operands, scan.mapped, strict=True))
-    consts, _, xs = scan.split(
-        None if free else record for record, free in zip(records, linear, strict=True)
-    )
-    sums = [
-        (aval, ad.zeros_like_aval(aval), (False,) * len(scan.batch))
-        for aval in compress(avals, free_consts)
-    ]
-    seeds = [
-        (aval, ad.zeros_like_aval(aval), (False,) * len(scan.batch))
-        if seed is None or _is_zero(seed)
-        else (aval, seed, every_axis)
-        for aval, seed in compress(zip(scan.step.out_avals, outputs, strict=True), seeded)
-    ]
+    def seed(aval: Any, cotangent: Any = None) -> Operand:
+        if cotangent is None or _is_zero(cotangent):
+            return Operand(aval, ad.zeros_like_aval(aval), (False,) * len(scan.batch))
+        return Operand(aval, cotangent, (True,) * len(scan.batch))
+
+    consts, _, xs = scan.split(map(Operand, avals, operands, scan.mapped))
+    seeds = list(compress(map(seed, scan.step.out_avals, outputs), seeded))
     groups = [
-        list(filter(None, consts)),
-        sums,
+        [const for const in consts if not ad.is_undefined_primal(const.value)],
+        [seed(aval) for aval in compress(avals, free_consts)],
         seeds[: scan.carries],
-        list(filter(None, xs)),
+        [x for x in xs if not ad.is_undefined_primal(x.value)],
         seeds[scan.carries :],
     ]
-    _, values, mapped = zip(*(record for group in groups for record in group), strict=True)
+    _, values, mapped = zip(*chain(*groups), strict=True)
     transposed = replace(
         scan,
-        step=jax.make_jaxpr(backward)(*([record[0] for record in group] for group in groups)),
+        step=jax.make_jaxpr(backward)(*([x.in_step for x in group] for group in groups)),
         consts=len(groups[0]),
-        returned=(True,) * (len(sums) + scan.carries),
+        returned=(True,) * (sum(free_consts) + scan.carries),
         reverse=not scan.reverse,
         mapped=mapped,
     )

@@ -1,6 +1,5 @@
 """LLVM, loaded on first use: which CPU to write for, and IR to machine code in this process."""
 
-import itertools
 import os
 from dataclasses import dataclass
 from functools import cache
@@ -16,7 +15,6 @@ CPUS = {  # what `KALMANJAX_CPU` may name, and the feature that the host then ne
     "skylake-avx512": "+avx512vl",
     "cortex-a53": "+neon",
 }
-_library_numbers = itertools.count()
 
 
 @cache
@@ -84,16 +82,20 @@ def _host() -> Target:
     return Target(binding.get_process_triple(), binding.get_host_cpu_name(), features)
 
 
-@cache
-def _linker() -> Any:
-    linker = llvm().create_lljit_compiler(use_jit_link=True)
-    linker._owned = True  # never freed: XLA's threads may still run its code while Python exits
-    return linker
+class Library:
+    """An object file linked into the process. It maps `symbols` to addresses until it is closed."""
 
+    def __init__(self, code: bytes, *symbols: str) -> None:
+        builder = llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
+        for symbol in symbols:
+            builder.export_symbol(symbol)
+        # A linker of its own, because one keeps some kilobytes of every library it has unloaded.
+        self._linker = llvm().create_lljit_compiler(use_jit_link=True)
+        self._tracker = builder.link(self._linker, "kalmanjax")
 
-def load(code: bytes, *symbols: str) -> Any:
-    """Link an object file into the process. The result maps `symbols` to addresses until closed."""
-    builder = llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
-    for symbol in symbols:
-        builder.export_symbol(symbol)
-    return builder.link(_linker(), f"kalmanjax{next(_library_numbers)}")
+    def __getitem__(self, symbol: str) -> int:
+        return self._tracker[symbol]
+
+    def close(self) -> None:
+        self._tracker.close()
+        self._linker.close()

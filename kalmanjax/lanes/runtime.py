@@ -118,14 +118,16 @@ class Runtime:
         names = (
             "instantiate execute exchange_holders entries state_type state_info madvise_function"
         )
-        self.symbols = machine.load(machine.target().compile(source(), inline=True), *names.split())
+        self.symbols = machine.Library(
+            machine.target().compile(source(), inline=True), *names.split()
+        )
         self.buckets = (ctypes.c_int64 * BUCKETS).from_address(self.symbols["entries"])
         signature = ctypes.CFUNCTYPE(
             ctypes.c_int64, ctypes.POINTER(Entry), ctypes.c_int64, ctypes.c_int64
         )
         self.exchange_holders = signature(self.symbols["exchange_holders"])
         self.entries: dict[int, Entry] = {}  # never removed, so the handler needs no lock
-        self.loaded: OrderedDict[int, Any] = OrderedDict()
+        self.loaded: OrderedDict[int, machine.Library] = OrderedDict()
         self.leases: weakref.WeakValueDictionary[int, Lease] = weakref.WeakValueDictionary()
         if sys.platform == "linux":
             madvise = ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p)
@@ -156,7 +158,7 @@ class Runtime:
             return lease
 
     def _load(self, key: int, code: bytes) -> None:
-        library = self.loaded[key] = machine.load(code, *ENTRY_POINTS)
+        library = self.loaded[key] = machine.Library(code, *ENTRY_POINTS)
         if key not in self.entries:
             self.entries[key] = Entry(key, self.buckets[key % BUCKETS], UNLOADED)
             self.buckets[key % BUCKETS] = ctypes.addressof(self.entries[key])

@@ -134,7 +134,7 @@ EXACT = {
     "empty sum": lambda p: jnp.sum(p.real((0, 2)), 0) + p.real((2, 0)) @ p.real(0),
     "logic": lambda p: (p.flag(3) & ~p.flag(3)) ^ (p.flag(3) | (p.flag(3) < p.flag(3))),
     "round": lambda p: lax.round(p.real(4), p.choose(list(lax.RoundingMethod))),
-    "clamp": lambda p: lax.clamp(p.real(), p.real(3), p.real()),
+    "clamp": lambda p: lax.clamp(p.real(3), p.real(3), p.real(3)),
     "cube": lambda p: p.real(3) ** 3,
     "remainder": lambda p: jnp.remainder(p.real(3), 1.5),
     "where": lambda p: jnp.where(p.flag(3), p.real(3), p.real(3)),
@@ -195,10 +195,12 @@ ROUNDED = {
             *(lax.sqrt, lax.rsqrt, lax.cbrt, lax.exp, lax.exp2, lax.expm1, lax.log, lax.log1p),
             *(lax.sin, lax.cos, lax.tan, lax.asin, lax.acos, lax.atan, lax.logistic),
             *(lax.sinh, lax.cosh, lax.tanh, lax.asinh, lax.acosh, lax.atanh, jnp.log2),
-            *(lax.erf, lax.erfc, lax.erf_inv, lax.lgamma, lax.digamma, special.logsumexp, jnp.sinc),
+            *(lax.erf, lax.erfc, lax.erf_inv, lax.lgamma, special.logsumexp, jnp.sinc),
         )
     },
     **{f.__name__: binary(f) for f in (lax.div, lax.atan2, lax.pow, jnp.hypot, jnp.logaddexp)},
+    # Versions of JAX differ on its value at zero.
+    "digamma": lambda p: lax.digamma(jnp.where((x := p.real(3)) == 0, 9, x)),
     "constant power": lambda p: p.real(3) ** p.choose([-2, -1.5, 0.5, 2.0, 0.3]),
     "polygamma": lambda p: lax.polygamma(
         p.dtype.type(p.choose([1, 2])), abs(jnp.nan_to_num(p.real(2), posinf=9, neginf=9)) + 0.25
@@ -210,5 +212,9 @@ ROUNDED = {
     "normal": lambda p: jax.random.normal(key(p), (2,), p.dtype),
     "gamma": lambda p: jax.random.gamma(key(p), p.choose([0.5, 2.5]), (2,), p.dtype),
 }
+
+for name, arity in {"fma": 3, "fmuladd": 3, "one_minus_square": 1}.items():  # in newer versions
+    if function := getattr(lax, name, None):
+        ROUNDED[name] = lambda p, f=function, arity=arity: f(*(p.real(3) for _ in range(arity)))
 
 OPERATIONS = EXACT | ROUNDED

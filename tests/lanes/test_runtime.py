@@ -1,5 +1,6 @@
 """Threads, the life of machine code, other CPUs, and other processes."""
 
+import ctypes
 import gc
 import re
 import subprocess
@@ -45,6 +46,14 @@ def test_results_do_not_depend_on_the_threads(monkeypatch):
         smoother(0.5)(XS)
 
 
+def test_every_thread_takes_subnormal_numbers_for_zero(monkeypatch):
+    monkeypatch.setattr("kalmanjax.lanes.launch.WORK_PER_THREAD", 1)
+    tiny = jax.vmap(
+        lambda xs: lanes.scan(lambda _, x: (None, (x * 1e-300) * (x * 1e-12)), None, xs)[1]
+    )
+    assert not np.any(tiny(np.tile(XS, (10, 1))))
+
+
 def test_python_threads_compile_run_and_evict_at_once(monkeypatch):
     monkeypatch.setattr("kalmanjax.lanes.launch.WORK_PER_THREAD", 1)
     monkeypatch.setattr(runtime, "CACHED_KERNELS", 1)
@@ -76,6 +85,48 @@ def test_code_lives_as_long_as_an_executable_and_no_longer(monkeypatch):
     assert kept_key in loaded and dropped_key not in loaded
     np.testing.assert_allclose(kept(xs), reference(0.71, xs), atol=1e-14)
     np.testing.assert_allclose(smoother(0.72)(xs), reference(0.72, xs), atol=1e-14)
+
+
+def test_a_kernel_that_is_not_here_is_an_error(monkeypatch):
+    monkeypatch.setattr(runtime.Runtime, "lease", lambda *_: runtime.Lease(12345))
+    with pytest.raises(jax.errors.JaxRuntimeError, match="compiled in another process"):
+        smoother(0.5)(XS).block_until_ready()
+
+
+@pytest.mark.skipif(not machine.target().triple.startswith("x86_64"), reason="reads x86 assembly")
+def test_the_stack_stays_small_however_much_is_alive(monkeypatch):
+    def step(carry, x):
+        squares = (carry + x) ** 2
+        return squares / jnp.sum(squares), None
+
+    sources, size = [], 3000
+    monkeypatch.setattr(
+        runtime.Runtime, "lease", lambda _, text, optimise: sources.append(text) or runtime.Lease(0)
+    )
+    jax.jit(jax.vmap(lambda xs: lanes.scan(step, jnp.ones(size), xs))).lower(XS)
+    assembly = machine.target().machine().emit_assembly(machine.llvm().parse_assembly(sources[0]))
+    frames = list(map(int, re.findall(r"subq\s+\$(\d+), %rsp", assembly)))
+    assert max(frames) < size / 3 * machine.target().vector_bytes
+
+
+@pytest.mark.parametrize("vector_bytes", [16, 64])
+def test_the_widths_of_other_cpus(monkeypatch, vector_bytes):
+    monkeypatch.setattr(machine.Target, "vector_bytes", vector_bytes)
+    np.testing.assert_allclose(smoother(0.5)(XS), reference(0.5, XS), atol=1e-13)
+    np.testing.assert_allclose(smoother(0.5)(XS.astype("float32")), reference(0.5, XS), atol=1e-5)
+
+
+def test_a_large_result_asks_for_huge_pages(monkeypatch):
+    advised = []
+    record = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_size_t, ctypes.c_size_t, ctypes.c_int)(
+        lambda start, size, _: advised.append((start, start + size)) or 0
+    )
+    hook = ctypes.c_void_p.from_address(runtime.runtime().symbols["madvise_function"])
+    monkeypatch.setattr(hook, "value", ctypes.cast(record, ctypes.c_void_p).value)
+    smoother(0.5)(XS).block_until_ready()
+    large = smoother(0.5)(np.tile(XS, (10, 1))).block_until_ready()
+    ((start, end),), first = advised, large.unsafe_buffer_pointer()
+    assert first <= start < end <= first + large.nbytes < end + 2**17
 
 
 @pytest.mark.parametrize("cause", ["XLA's FFI", "llvmlite"])

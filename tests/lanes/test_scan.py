@@ -196,6 +196,7 @@ def test_a_large_step_is_refused_without_flattening(monkeypatch):
     monkeypatch.delattr("kalmanjax.lanes.launch.flatten")
     for step in (
         lambda c: jnp.linalg.qr(jnp.sin(c))[0],
+        jnp.linalg.cholesky,
         lambda c: (c[:, :, None] * jnp.tile(c, 9)[None]).max(2),
     ):
         assert (
