@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 class Status(enum.IntEnum):
     """Why a run broke down. Results hold these as integers, one for each run.
 
-    Example:
+    Examples:
         >>> kj.Status(1).name
         'NOT_FINITE'
     """

@@ -57,7 +57,7 @@ class ConditionalBound(AbstractFilter):
         allow_jumps: Whether to accept densities that jump.
         backend: What moves the particles.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
         >>> state = kj.init(model, kj.ConditionalBound(100), key=jax.random.key(0))
         >>> float(state.cov[0, 0])

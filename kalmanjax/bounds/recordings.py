@@ -33,7 +33,7 @@ class Bound(NamedTuple):
         failed_at: The first bad row, or -1.
         extras: Figures of the particle filter for each row, by name.
 
-    Example:
+    Examples:
         >>> kj.Bound._fields[:2]
         ('cov', 'is_bound')
     """
@@ -85,7 +85,7 @@ def pcrlb(
         batched_inputs: Whether `inputs` also has the leading axes of `observed`.
         backend: What moves the trajectories, as in `filter`.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
         >>> bound = kj.pcrlb(model, 2, key=jax.random.key(0))
         >>> np.round(bound.cov[:, 0, 0].tolist(), 4), bound.is_bound
@@ -144,7 +144,7 @@ def cpcrlb(
         batched_inputs: Whether `inputs` also has the leading axes of `ys`.
         backend: What moves the particles, as in `filter`.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0, delay=1.0)
         >>> bound = kj.cpcrlb(model, [0.3, 0.3], key=jax.random.key(0), particles=10)
         >>> np.round(bound.cov[:, 0, 0].tolist(), 4)
@@ -195,7 +195,7 @@ def conditional_mse(
         batched_inputs: Whether `inputs` also has the leading axes of `ys`.
         backend: What moves the particles, as in `filter`.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
         >>> error = kj.conditional_mse(model, [0.3], key=jax.random.key(0), draws=50)
         >>> round(float(error.cov[0, 0, 0]), 1)

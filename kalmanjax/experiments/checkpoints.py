@@ -20,7 +20,7 @@ VERSION = 1
 class CheckpointError(ValueError):
     """A checkpoint cannot be resumed. The message says why, and the file is left as it was.
 
-    Example:
+    Examples:
         >>> issubclass(kj.CheckpointError, ValueError)
         True
     """

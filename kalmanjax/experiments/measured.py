@@ -12,7 +12,7 @@ class Measured(NamedTuple):
 
     It prints to the precision that the error supports.
 
-    Example:
+    Examples:
         >>> print(kj.Measured(0.062034, 0.00052))
         0.06203 ± 0.00052
     """

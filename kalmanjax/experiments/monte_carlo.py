@@ -63,7 +63,7 @@ def monte_carlo(
         backend: As in `filter`, for each method separately.
         progress: Whether to show a progress bar, if standard error is a terminal.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
         >>> methods, key = {"Kalman": kj.ekf()}, jax.random.key(0)
         >>> report = kj.monte_carlo(kj.Scenario(model, 20), methods, runs=500, key=key)

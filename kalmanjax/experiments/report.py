@@ -53,7 +53,7 @@ class Floor:
 class Report(Mapping[str, Summary]):
     """A `Summary` for each method, by name. It prints as a table.
 
-    Example:
+    Examples:
         >>> scenario = kj.Scenario(kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0), 20)
         >>> report = kj.monte_carlo(scenario, {"EKF": kj.ekf()}, runs=500, key=jax.random.key(0))
         >>> report.table().header

@@ -41,7 +41,7 @@ class Run(NamedTuple):
         status: A `Status`, as an integer. It is also bad if the error is not finite.
         failed_at: The filter's first bad row, or -1.
 
-    Example:
+    Examples:
         >>> def lost(run: kj.Run):
         ...     return jnp.sqrt(run.mse[:2].sum()) > 1000.0
     """
@@ -75,7 +75,7 @@ class Score(NamedTuple):
         of_run: A JAX function from a `Run` to an array of any shape.
         summary: A NumPy function of that array's mean over runs.
 
-    Example:
+    Examples:
         The time average of the RMSE across runs, over the first 300 rows:
 
         >>> early = kj.Score(lambda run: run.error[:300, 0] ** 2, lambda mse: np.sqrt(mse).mean())

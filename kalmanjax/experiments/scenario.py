@@ -31,7 +31,7 @@ class Scenario(eqx.Module):
         inputs: Any pytree with a leading axis of length `steps`, shared by all runs. A trajectory's
             own `inputs` take its place.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 0.1, 1.0, 1.0)
         >>> truth = kj.Model(model.prior, 1.0, 0.1, 1.0, kj.contaminated(1.0, 0.1, 100.0))
         >>> kj.Scenario(model, 50, truth).steps

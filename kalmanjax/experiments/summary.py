@@ -47,7 +47,7 @@ class Summary:
         per_run: With `keep_runs=True`, an array over all runs for each score (before its summary),
             and for `"mse"`, `"status"`, `"lost"` and `"kept"`.
 
-    Example:
+    Examples:
         >>> "armse_se" in kj.Summary.__annotations__
         True
     """

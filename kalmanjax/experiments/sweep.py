@@ -55,7 +55,7 @@ def sweep(
         **options: `state_names`, `groups`, `scores`, `lost`, `drop_lost`, `chunk_size`, `devices`
             and `backend`, as in `monte_carlo`.
 
-    Example:
+    Examples:
         >>> def build(noise):
         ...     model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, noise)
         ...     return kj.Scenario(model, 20), {"Kalman": kj.ekf()}

@@ -39,7 +39,7 @@ class Table:
 
     Each `to_...` method returns text, and also writes it if given a path.
 
-    Example:
+    Examples:
         >>> table = kj.Table("Errors", ["Filter", "RMSE"], [["ckf", kj.Measured(1.234, 0.12)]])
         >>> print(table.to_csv(), end="")
         Filter,RMSE,RMSE SE

@@ -20,7 +20,7 @@ class Row(NamedTuple):
         index: The row's number, from zero.
         key: Randomness for this row alone, or `None` if the filter needs none.
 
-    Example:
+    Examples:
         >>> kj.Row._fields
         ('y', 'observed', 'u', 'index', 'key')
     """
@@ -43,7 +43,7 @@ class Estimate(NamedTuple):
         extras: The method's own figures, by name.
         status: A `Status`, as an integer.
 
-    Example:
+    Examples:
         >>> float(kj.Estimate(jnp.zeros(1), 2 * jnp.eye(1), 0.0, 0.0, {}).cov[0, 0])
         4.0
     """
@@ -67,7 +67,7 @@ class AbstractFilter(eqx.Module):
     The model, the inputs and the method's own numbers all arrive in the working dtype. The carry is
     any pytree of arrays with a `belief` attribute, the current estimate as a `Belief`.
 
-    Example:
+    Examples:
         >>> isinstance(kj.ckf(), kj.AbstractFilter)
         True
     """

@@ -73,7 +73,7 @@ class DelayAugmentation(AbstractDelay):
     moments. At `λ = 0` a deterministic rule predicts from the state alone, with fewer points, so
     for a nonlinear transition the results jump there.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(delay=kj.DelayAugmentation())
 
     Reference:

@@ -91,7 +91,7 @@ class DelayHypotheses(AbstractDelay):
             equal by chance, as with a coarse sensor. Where the comparison contradicts the model
             (a third equal row, or a delay probability of 0 or 1), it is disregarded.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(delay=kj.DelayHypotheses(detect_repeats=False))
     """
 

@@ -38,7 +38,7 @@ class EnsembleFilter(AbstractFilter):
             measurement. A little over 1 makes up for a small ensemble's loss of spread.
         keep_members: Whether `extras["members"]` holds every row's members.
 
-    Example:
+    Examples:
         >>> method = kj.EnsembleFilter(50, inflation=1.05)
 
     Reference:

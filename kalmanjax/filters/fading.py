@@ -101,7 +101,7 @@ class StrongTracking(_AbstractMatching):
         significance: As in `MultipleFading`. By default there is no gate.
         gated_memory: As in `MultipleFading`.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(rule=kj.Taylor(), fading=kj.StrongTracking())
 
     Reference:
@@ -154,7 +154,7 @@ class MultipleFading(_AbstractMatching):
             deviations. Otherwise the result depends on the units, unless `H` is invertible.
         gated_memory: Whether `V` starts and changes only when the gate fires.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(fading=kj.MultipleFading(unmeasured=[2, 3]))
 
     Reference:

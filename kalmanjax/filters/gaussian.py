@@ -50,7 +50,7 @@ class GaussianFilter(AbstractFilter):
         iterations: How many times to linearise the measurement, each time over the latest
             posterior. The row is absorbed once, into the same prediction.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(rule=kj.Unscented(), update=kj.Huber(), iterations=2)
     """
 

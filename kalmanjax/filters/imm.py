@@ -57,7 +57,7 @@ class IMM(AbstractFilter):
             One number is the probability of staying, with the rest shared equally.
         probabilities: Those of the modes at `x_0`. Equal by default.
 
-    Example:
+    Examples:
         >>> calm, wild = (kj.Model(kj.Gaussian(0.0, 1.0), 1.0, q, 1.0, 1.0) for q in (0.01, 25.0))
         >>> out = kj.filter(calm, kj.IMM([calm, wild], switching=0.95), [0.1, -0.2, 9.0])
         >>> np.argmax(out.extras["mode_probabilities"].tolist(), axis=1)

@@ -81,7 +81,7 @@ class ParticleFilter(AbstractFilter):
             1 resamples after every row, and 0 never.
         keep_particles: Whether to return every row's particles. Otherwise memory holds one cloud.
 
-    Example:
+    Examples:
         >>> method = kj.ParticleFilter(2000, resampling="stratified", threshold=0.8)
 
     """

@@ -56,7 +56,7 @@ class AbstractDelay(eqx.Module):
 class IgnoreDelay(AbstractDelay):
     """Takes every row to be on time, whatever the model says: the baseline for the others.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(delay=kj.IgnoreDelay())
     """
 

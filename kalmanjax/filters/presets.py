@@ -24,7 +24,7 @@ def robust(*, skew: Any = None, iterations: int = 1) -> GaussianFilter:
         skew: See `ScaleMixture`.
         iterations: How many times to linearise the measurement. See `GaussianFilter`.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 0.1, 1.0, 1.0)
         >>> out = kj.filter(model, kj.robust(), [0.5, 8.0, 0.7])
         >>> np.round(out.extras["outlier_probability"][:, 0].tolist(), 2)
@@ -39,7 +39,7 @@ def ekf(*, iterations: int = 1) -> GaussianFilter:
     Args:
         iterations: More than one gives the iterated filter, which is Gauss-Newton on each row.
 
-    Example:
+    Examples:
         >>> type(kj.ekf().rule).__name__
         'Taylor'
     """
@@ -57,7 +57,7 @@ def ukf(
         kappa: See `Unscented`.
         iterations: More than one gives the iterated posterior-linearisation filter.
 
-    Example:
+    Examples:
         >>> method = kj.ukf(alpha=0.5, beta=2.0, kappa=0.0)
     """
     return GaussianFilter(rule=Unscented(alpha, beta, kappa), iterations=iterations)
@@ -70,7 +70,7 @@ def ckf(degree: int = 3, *, iterations: int = 1) -> GaussianFilter:
         degree: 3 or 5. See `Cubature`.
         iterations: More than one gives the iterated posterior-linearisation filter.
 
-    Example:
+    Examples:
         >>> kj.ckf(degree=5).rule.degree
         5
     """
@@ -84,7 +84,7 @@ def ghkf(order: int = 3, *, iterations: int = 1) -> GaussianFilter:
         order: The number of points along each axis. See `GaussHermite`.
         iterations: More than one gives the iterated posterior-linearisation filter.
 
-    Example:
+    Examples:
         >>> method = kj.ghkf(order=5)
     """
     return GaussianFilter(rule=GaussHermite(order), iterations=iterations)
@@ -99,7 +99,7 @@ def hhckf(threshold: Any = 1.345) -> GaussianFilter:
     Args:
         threshold: See `Huber`.
 
-    Example:
+    Examples:
         >>> kj.hhckf().update.reweight_prior
         True
 
@@ -116,7 +116,7 @@ def stsckf(forgetting: Any = 0.95) -> GaussianFilter:
     Args:
         forgetting: See `StrongTracking`.
 
-    Example:
+    Examples:
         >>> kj.stsckf().fading.significance is None
         True
     """
@@ -136,7 +136,7 @@ def mstsckf(
         significance: See `MultipleFading`.
         unmeasured: See `MultipleFading`.
 
-    Example:
+    Examples:
         >>> kj.mstsckf(unmeasured=[1]).fading.unmeasured
         (1,)
 
@@ -153,7 +153,7 @@ def rstcf(dof: Any = 5.0) -> StudentTFilter:
     Args:
         dof: See `StudentTFilter`.
 
-    Example:
+    Examples:
         >>> type(kj.rstcf().delay).__name__
         'DelayAugmentation'
 
@@ -171,7 +171,7 @@ def rstscf(dof: Any = 5.0, *, samples: int = 20) -> StudentTFilter:
         dof: See `StudentTFilter`.
         samples: See `StochasticCubature`.
 
-    Example:
+    Examples:
         >>> kj.rstscf().rule.samples
         20
 
@@ -190,7 +190,7 @@ def gghkf(variant: Any = "t") -> GaussianFilter:
     Args:
         variant: `"t"`, `"nig"`, `"hyperbolic"`, `"k"` or three numbers. See `Hyperbolic`.
 
-    Example:
+    Examples:
         >>> kj.gghkf("nig").update.iterations
         10
 

@@ -65,7 +65,7 @@ def resample(weights: Any, *, key: PRNGKeyArray, scheme: str = "systematic") -> 
         scheme: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`. The first two take
             time linear in `N`; the last adds the most variance.
 
-    Example:
+    Examples:
         >>> kj.resample([0.5, 0.0, 0.25, 0.25], key=jax.random.key(0)).tolist()
         [0, 0, 2, 3]
     """

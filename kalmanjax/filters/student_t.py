@@ -31,7 +31,7 @@ class StudentTFilter(GaussianFilter):
         fading: As for `GaussianFilter`.
         iterations: As for `GaussianFilter`.
 
-    Example:
+    Examples:
         >>> float(kj.StudentTFilter(rule=kj.Unscented(), dof=4).dof)
         4.0
 

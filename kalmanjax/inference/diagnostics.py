@@ -26,7 +26,7 @@ class NisCheck(NamedTuple):
         p_value: The chance of a ratio as far out, on either side, if the model is right.
         passed: Whether that is at least `1 - confidence`, and the run did not fail.
 
-    Example:
+    Examples:
         >>> kj.NisCheck._fields
         ('lower', 'upper', 'inside', 'ratio', 'p_value', 'passed')
     """
@@ -48,7 +48,7 @@ class WhitenessCheck(NamedTuple):
         p_value: The chance of autocorrelations as large, taken together, if they are white.
         passed: Whether that is at least `1 - confidence`, and the run did not fail.
 
-    Example:
+    Examples:
         >>> kj.WhitenessCheck._fields
         ('autocorrelation', 'band', 'p_value', 'passed')
     """
@@ -69,7 +69,7 @@ def check_nis(estimates: Estimates, ys: Any, *, confidence: Any = 0.95) -> NisCh
         ys: The measurements that it was given, which say what is missing.
         confidence: The probability inside the band.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
         >>> ys = [9.0, np.nan]
         >>> check = kj.check_nis(kj.filter(model, kj.ckf(), ys), ys)
@@ -102,7 +102,7 @@ def check_whiteness(
         lags: The largest lag, in rows.
         confidence: The probability inside the band.
 
-    Example:
+    Examples:
         >>> drift = {"whitened_innovation": np.ones((50, 1))}
         >>> out = kj.Estimates(None, None, None, np.ones(50), status=0, failed_at=-1, extras=drift)
         >>> bool(kj.check_whiteness(out, lags=2).passed)

@@ -27,7 +27,7 @@ class State(NamedTuple):
         failed_at: The first bad row, or -1.
         key: The source of the method's randomness, if it has any.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(3.0, 1.0), 1.0, 1.0, 1.0, 1.0)
         >>> float(kj.init(model, kj.ekf()).mean[0])
         3.0

@@ -28,7 +28,7 @@ class Estimates(NamedTuple):
         failed_at: The first bad row, or -1. Estimates from that row on mean nothing.
         extras: The method's own figures for each row, by name.
 
-    Example:
+    Examples:
         >>> kj.Estimates._fields[:3]
         ('mean', 'chol', 'log_likelihood')
     """
@@ -74,7 +74,7 @@ def filter(
             `"xla"` uses `jax.lax.scan`, and `"auto"` takes the faster.
         batched_inputs: Whether `inputs` also has the leading axes of `ys`.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
         >>> out = kj.filter(model, kj.ckf(), [1.0, np.nan])
         >>> np.round(out.mean[:, 0].tolist(), 4), np.round(out.cov[:, 0, 0].tolist(), 4)

@@ -64,7 +64,7 @@ class FixedLag(AbstractFilter):
         method: A Gaussian filter that `smooth` accepts.
         lag: How many rows to look back. Each row costs that many backward steps.
 
-    Example:
+    Examples:
         >>> method = kj.FixedLag(kj.ckf(), lag=5)
 
     Reference:

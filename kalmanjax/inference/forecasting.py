@@ -33,7 +33,7 @@ class Forecast(NamedTuple):
         status: A `Status`, as an integer. Zero is `Status.OK`.
         failed_at: The first bad row, counting the past ones, or -1.
 
-    Example:
+    Examples:
         >>> kj.Forecast._fields[:3]
         ('mean', 'chol', 'measurement_mean')
     """
@@ -84,7 +84,7 @@ def forecast(
         past_inputs: The inputs of the rows so far.
         batched_inputs: Whether both kinds of inputs also have the leading axes of `past`.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 2.0)
         >>> ahead = kj.forecast(model, kj.ckf(), [1.0], steps=3)
         >>> np.round(ahead.measurement_cov[:, 0, 0].tolist(), 4)

@@ -40,7 +40,7 @@ def init(
             the noise at this input, so pass the first row's.
         key: For methods that draw random numbers.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
         >>> int(kj.init(model, kj.ekf()).rows)
         0
@@ -69,7 +69,7 @@ def step(
         u: The row's input.
         backend: As in `filter`.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
         >>> state, estimate = kj.step(model, kj.ekf(), kj.init(model, kj.ekf()), 1.0)
         >>> round(float(estimate.mean[0]), 4)
@@ -106,7 +106,7 @@ def predict(
         u: The step's input.
         backend: As in `filter`.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
         >>> round(float(kj.predict(model, kj.ekf(), kj.init(model, kj.ekf())).cov[0, 0]), 4)
         2.0

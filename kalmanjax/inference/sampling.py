@@ -33,7 +33,7 @@ class Samples(NamedTuple):
         status: A `Status`, as an integer. Zero is `Status.OK`.
         failed_at: The first bad row, or -1.
 
-    Example:
+    Examples:
         >>> kj.Samples._fields
         ('states', 'status', 'failed_at')
     """
@@ -74,7 +74,7 @@ def sample_posterior(
         iterations: As in `smooth`.
         damping: As in `smooth`.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
         >>> key = jax.random.key(0)
         >>> kj.sample_posterior(model, kj.ckf(), [1.0, 2.0], key=key, samples=5).states.shape

@@ -88,7 +88,7 @@ def smooth(
         lag: If given, row `t` is conditioned only on the rows up to `t + lag`. Time grows with it.
         trajectories: How many a particle smoother draws. Time grows with this times the particles.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 1.0, 1.0, 1.0)
         >>> np.round(kj.smooth(model, kj.ckf(), [np.nan, 4.0]).mean[:, 0].tolist(), 4)
         array([2., 3.])

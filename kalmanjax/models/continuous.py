@@ -41,7 +41,7 @@ class ContinuousLinear(AbstractMotion):
         dt: As in `ConstantVelocity`.
         forcing: A function of `u` that gives `B u`, which is held over the step.
 
-    Example:
+    Examples:
         >>> spring = kj.ContinuousLinear([[0.0, 1.0], [-4.0, -0.2]], intensity=[0.0, 0.1])
         >>> model = kj.Model(kj.Gaussian([1.0, 0.0], 0.1), spring, spring.noise, [1.0, 0.0], 0.01)
     """
@@ -99,7 +99,7 @@ class ContinuousNonlinear(AbstractMotion):
         dt: As in `ConstantVelocity`.
         substeps: Into how many Runge-Kutta steps to divide each time step.
 
-    Example:
+    Examples:
         >>> swing = kj.ContinuousNonlinear(
         ...     lambda x, u: jnp.array([x[1], -jnp.sin(x[0])]), intensity=[0.0, 0.1], dt=0.1
         ... )

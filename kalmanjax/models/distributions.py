@@ -21,7 +21,7 @@ class AbstractDistribution(eqx.Module):
 
     A subclass gives `mean` and `cov`, as fields or properties, then `draw` and `log_density`.
 
-    Example:
+    Examples:
         >>> noise = kj.Gaussian(0.0, [1.0, 4.0])
         >>> isinstance(noise, kj.AbstractDistribution), noise.size
         (True, 2)
@@ -91,7 +91,7 @@ class Gaussian(AbstractGaussian):
             component. It may be singular; the density is then that of the components which the
             earlier ones do not determine.
 
-    Example:
+    Examples:
         >>> kj.Gaussian([0.0, 1.0], 4.0).cov
         array([[4., 0.],
                [0., 4.]])
@@ -111,7 +111,7 @@ class Belief(AbstractGaussian):
         mean: A vector.
         chol: The factor `L` of the covariance `L L'`. Its upper triangle must be zero.
 
-    Example:
+    Examples:
         >>> float(kj.Belief(jnp.zeros(1), jnp.array([[3.0]])).cov[0, 0])
         9.0
     """

@@ -20,7 +20,7 @@ class Exponential(AbstractDistribution):
     Args:
         rate: A positive number, or one for each component.
 
-    Example:
+    Examples:
         >>> kj.Exponential([2.0, 0.5]).mean
         array([0.5, 2. ])
     """

@@ -33,7 +33,7 @@ class GeneralizedHyperbolic(AbstractDistribution):
             needs `delta < -1`, and with skew `delta < -2`.
         skew: Which way large values lean: a number or a vector.
 
-    Example:
+    Examples:
         >>> noise = kj.GeneralizedHyperbolic(0.0, 1.0, "k", skew=0.5)
         >>> float(noise.mean[0]), float(noise.cov[0, 0])
         (0.5, 1.125)

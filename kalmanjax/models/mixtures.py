@@ -20,7 +20,7 @@ class Mixture(AbstractDistribution):
         components: Distributions of one size.
         weights: Their probabilities, which sum to one.
 
-    Example:
+    Examples:
         >>> noise = kj.Mixture([kj.Gaussian(0.0, 1.0), kj.Gaussian(2.0, 1.0)], [0.5, 0.5])
         >>> float(noise.mean[0]), float(noise.cov[0, 0])
         (1.0, 2.0)
@@ -86,7 +86,7 @@ class Independent(AbstractDistribution):
     Args:
         components: The distribution of each block, in order.
 
-    Example:
+    Examples:
         >>> kj.Independent([kj.Gaussian(0.0, 1.0), kj.contaminated(1.0, 0.1, 100.0)]).size
         2
     """
@@ -133,7 +133,7 @@ def contaminated(cov: Any, probability: Any, inflation: Any) -> Mixture:
         probability: The chance that a draw is an outlier, in all its components at once.
         inflation: How many times larger an outlier's covariance is.
 
-    Example:
+    Examples:
         >>> float(kj.contaminated(1.0, probability=0.25, inflation=9.0).cov[0, 0])
         3.0
     """

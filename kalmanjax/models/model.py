@@ -39,7 +39,7 @@ class Model(eqx.Module):
         additive_process_noise: If false, `x_t = f(x_{t-1}, u_t, w_t)`, and `w` may have any size.
         additive_measurement_noise: If false, `y_t = h(x_t, u_t, v_t)`, and `v` may have any size.
 
-    Example:
+    Examples:
         >>> model = kj.Model(
         ...     prior=kj.Gaussian([1.0, 0.0], 0.1),
         ...     transition=lambda x, u: x + 0.1 * jnp.array([x[1], -jnp.sin(x[0])]),
@@ -154,7 +154,7 @@ class Stage:
     noise, however it enters. Where it is not additive, `noisy_transition` or `noisy_measurement`
     holds the function, and calling `transition` or `measurement` raises `ValueError`.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, lambda dt: 2 * dt, 1.0, 1.0)
         >>> float(model.at(0.5).process_noise.cov[0, 0])
         1.0

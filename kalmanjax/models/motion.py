@@ -21,7 +21,7 @@ Order = Literal["by_derivative", "by_axis"]
 class AbstractMotion(eqx.Module):
     """A transition with its noise: pass it as `transition=`, and its `noise` as `process_noise=`.
 
-    Example:
+    Examples:
         >>> motion = kj.ConstantVelocity(0.1, dt=1.0)
         >>> model = kj.Model(kj.Gaussian(np.zeros(4), 1.0), motion, motion.noise, np.eye(2, 4), 1.0)
     """
@@ -133,7 +133,7 @@ class ConstantVelocity(_AbstractIntegrator):
         dims: The number of axes.
         order: `"by_derivative"` for `(x, y, vx, vy)`, or `"by_axis"` for `(x, vx, y, vy)`.
 
-    Example:
+    Examples:
         >>> motion = kj.ConstantVelocity(0.1, dt=2.0, order="by_axis")
         >>> motion.size, motion.position, motion.velocity
         (4, (0, 2), (1, 3))
@@ -161,7 +161,7 @@ class ConstantAcceleration(_AbstractIntegrator):
         dims: The number of axes.
         order: `"by_derivative"` for `(x, y, vx, vy, ax, ay)`, or `"by_axis"`.
 
-    Example:
+    Examples:
         >>> kj.ConstantAcceleration(0.1, dims=3).size
         9
     """
@@ -187,7 +187,7 @@ class Singer(_AbstractKinematic):
         dims: The number of axes.
         order: As in `ConstantAcceleration`.
 
-    Example:
+    Examples:
         >>> kj.Singer(deviation=3.0, time_constant=20.0).position
         (0, 1)
 
@@ -252,7 +252,7 @@ class CoordinatedTurn(_AbstractKinematic):
         order: `"by_derivative"` for `(x, y, vx, vy, rate)`, or `"by_axis"` for
             `(x, vx, y, vy, rate)`.
 
-    Example:
+    Examples:
         >>> kj.CoordinatedTurn(0.1, 1e-4, dt=1.0).size, kj.CoordinatedTurn(0.1, turn_rate=0.2).size
         (5, 4)
     """

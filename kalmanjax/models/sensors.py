@@ -19,7 +19,7 @@ class AbstractSensor(eqx.Module):
     A model wraps the sensor's angles at ±π without being told. A site in the inputs may be NaN in
     rows where its measurements are missing.
 
-    Example:
+    Examples:
         >>> isinstance(kj.Range([0.0, 0.0]), kj.AbstractSensor)
         True
     """
@@ -65,7 +65,7 @@ class Range(AbstractSensor):
             `u[sites]` (a string) or `sites(u)` (a function).
         position: The indices of the position in the state. By default it comes first.
 
-    Example:
+    Examples:
         >>> kj.Range([[0.0, 0.0], [3.0, 0.0]])([3.0, 4.0, 1.0, 1.0]).tolist()
         [5.0, 4.0]
     """
@@ -84,7 +84,7 @@ class Bearing(AbstractSensor):
         sites: As in `Range`.
         position: As in `Range`. For compass bearings, list north before east, in the sites too.
 
-    Example:
+    Examples:
         >>> round(float(kj.Bearing([0.0, 0.0])([0.0, 2.0])[0]), 4)
         1.5708
     """
@@ -106,7 +106,7 @@ class RangeBearing(AbstractSensor):
         sites: As in `Range`.
         position: As in `Range`.
 
-    Example:
+    Examples:
         >>> kj.RangeBearing([0.0, 0.0], position=(0, 2))([5.0, 1.0, 0.0, 1.0]).tolist()
         [5.0, 0.0]
     """
@@ -132,7 +132,7 @@ class Pseudorange(AbstractSensor):
         clock: The index of the clock bias, in units of length. By default it follows the last
             coordinate, as in `ConstantVelocity(dims=4)`.
 
-    Example:
+    Examples:
         >>> kj.Pseudorange([[0.0, 0.0, 2e7]])([0.0, 0.0, 0.0, 30.0]).tolist()
         [20000030.0]
     """

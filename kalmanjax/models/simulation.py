@@ -25,7 +25,7 @@ class Trajectory(NamedTuple):
         inputs: The inputs of this run, if it has any.
         prior_mean: Where the filters start on this run, if not at their model's prior mean.
 
-    Example:
+    Examples:
         >>> kj.Trajectory(states=np.zeros((5, 2)), measurements=np.zeros((5, 1))).inputs is None
         True
     """
@@ -67,7 +67,7 @@ def simulate(
         runs: If given, this many independent runs along a leading axis.
         backend: As in `filter`.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 0.1, 1.0, 1.0)
         >>> kj.simulate(model, 50, key=jax.random.key(0), runs=3).measurements.shape
         (3, 50, 1)

@@ -23,7 +23,7 @@ class StudentT(AbstractDistribution):
         scale: The scale matrix, in any form that `Gaussian` accepts for a covariance.
         dof: The degrees of freedom, above 2. Infinity gives the Gaussian.
 
-    Example:
+    Examples:
         >>> float(kj.StudentT(0.0, 1.0, dof=4).cov[0, 0])
         2.0
     """

@@ -22,7 +22,7 @@ class Residual(NamedTuple):
         signed: `S`, the columns whose weights may be negative, or `None`.
         weights: Their weights.
 
-    Example:
+    Examples:
         >>> float(kj.Residual(jnp.array([[2.0]]), jnp.array([[1.0]]), np.array([-1.0])).cov[0, 0])
         3.0
     """
@@ -60,7 +60,7 @@ class Linearisation(NamedTuple):
         slope: Its covariance with `z`: the Jacobian times `L`, if `g` is linear.
         residual: The rest, which is uncorrelated with `z`.
 
-    Example:
+    Examples:
         >>> belief = kj.Belief(jnp.zeros(1), jnp.eye(1))
         >>> round(float(kj.Cubature().linearise(lambda x: x**2, belief, None).value[0]), 12)
         1.0
@@ -76,7 +76,7 @@ class AbstractRule(eqx.Module):
 
     A rule must be exact for linear functions: filters do not consult it for those.
 
-    Example:
+    Examples:
         >>> isinstance(kj.Taylor(), kj.AbstractRule)
         True
     """

@@ -18,7 +18,7 @@ class Cubature(AbstractPointRule):
     Args:
         degree: 3 or 5. Every polynomial up to this degree is integrated exactly.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(rule=kj.Cubature(degree=5))
 
     Reference:
@@ -55,7 +55,7 @@ class SimplexCubature(AbstractPointRule):
     Args:
         degree: 3 or 5. Every polynomial up to this degree is integrated exactly.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(rule=kj.SimplexCubature())
 
     Reference:

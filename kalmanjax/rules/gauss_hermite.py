@@ -16,7 +16,7 @@ class GaussHermite(AbstractPointRule):
     Args:
         order: The number of points along each axis, from 2 to 100.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(rule=kj.GaussHermite(order=5))
     """
 

@@ -25,7 +25,7 @@ class Points(NamedTuple):
         weights: The weight of each point of a pair. Only NumPy weights may be negative.
         centre_bonus: What the origin's weight gains in covariances.
 
-    Example:
+    Examples:
         >>> kj.Cubature().points(2, float, None).weights
         array([0.25, 0.25])
     """
@@ -38,7 +38,7 @@ class Points(NamedTuple):
 class AbstractPointRule(AbstractRule):
     """A rule given by symmetric points whose weighted covariance is the identity.
 
-    Example:
+    Examples:
         >>> class Axes(kj.AbstractPointRule):
         ...     def points(self, size, dtype, key):
         ...         return kj.Points(np.sqrt(size) * np.eye(size), np.full(size, 0.5 / size))

@@ -39,7 +39,7 @@ class StochasticCubature(AbstractRule):
     Args:
         samples: How many to average. Each takes `2n` evaluations of the function.
 
-    Example:
+    Examples:
         >>> method = kj.StudentTFilter(rule=kj.StochasticCubature(samples=50))
 
     Reference:

@@ -13,7 +13,7 @@ from kalmanjax.rules.base import AbstractRule, Linearisation, Residual, VectorFu
 class Taylor(AbstractRule):
     """The extended Kalman filter's rule: `g(x) ≈ g(m) + J (x - m)`, with `J` by autodiff.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(rule=kj.Taylor())
     """
 

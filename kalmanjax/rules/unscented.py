@@ -21,7 +21,7 @@ class Unscented(AbstractPointRule):
         beta: Extra weight for the origin in covariances.
         kappa: Shifts the spread. The default, `3 - n`, matches a Gaussian's fourth moments.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(rule=kj.Unscented(alpha=0.5, beta=2.0, kappa=0.0))
     """
 

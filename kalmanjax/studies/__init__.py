@@ -1,6 +1,6 @@
 """The papers' experiments, run again, with what reproduces and what does not.
 
-Example:
+Examples:
     >>> from kalmanjax import studies
     >>> studies.get("huber-bearings").runs
     200

@@ -18,10 +18,10 @@ from kalmanjax.experiments.scenario import Scenario
 from kalmanjax.experiments.tables import Cell, Table
 from kalmanjax.filters.gaussian import GaussianFilter
 from kalmanjax.filters.presets import ckf, ekf, ghkf, hhckf, ukf
-from kalmanjax.linalg import matmul
 from kalmanjax.models.distributions import Gaussian
 from kalmanjax.models.mixtures import Independent, contaminated
 from kalmanjax.models.model import Model
+from kalmanjax.models.motion import ConstantVelocity, CoordinatedTurn
 from kalmanjax.models.sensors import Bearing, RangeBearing
 from kalmanjax.rules.cubature import Cubature, SimplexCubature
 from kalmanjax.studies.study import Claim, Findings, Study
@@ -66,29 +66,22 @@ def bearings(track: str = "turns", probability: float = 0.0, width: float = 1.0)
     """
     if track not in ("turns", "straight", "model"):
         raise ValueError(f'track must be "turns", "straight" or "model", but got {track!r}.')
-    dt, variances = BEARINGS_DT, [0.05**2] * 2
-    transition = np.kron([[1, dt], [0, 1]], np.eye(2))
-    drift = 0.1 * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(2))
-    sensors = Bearing([[-1.0, -0.5], [1.0, 1.0]])
-    model = Model(Gaussian(np.zeros(4), [0.1, 0.1, 10, 10]), transition, drift, sensors, variances)
+    motion, variances = ConstantVelocity(0.1, dt=BEARINGS_DT), [0.05**2] * 2
+    sensors, prior = Bearing([[-1.0, -0.5], [1.0, 1.0]]), Gaussian(0.0, [0.1, 0.1, 10, 10])
+    model = Model(prior, motion, motion.noise, sensors, variances)
 
-    rate = np.pi / (102 * dt)
-    sin, cos = np.sin(rate * dt), np.cos(rate * dt)
-    displacement = np.array([[sin, 1 - cos], [cos - 1, sin]]) / rate
-    rotation = np.array([[cos, sin], [-sin, cos]])
-    clockwise = np.block([[np.eye(2), displacement], [np.zeros((2, 2)), rotation]])
-    transitions = np.tile(transition, (BEARINGS_STEPS, 1, 1))
+    rates = np.zeros(BEARINGS_STEPS)
     if track == "turns":
         for first_step in (50, 200, 350):
-            transitions[first_step - 1 : first_step + 50] = clockwise
+            rates[first_step - 1 : first_step + 50] = -np.pi / (102 * BEARINGS_DT)
     truth = Model(
         Gaussian([0.0, 0.0, 1.0, 0.0], 0.0),
-        _apply_input,
-        drift * (track == "model"),
+        _turn,
+        ConstantVelocity(0.1 * (track == "model"), dt=BEARINGS_DT).noise,
         sensors,
         _with_outliers(variances, probability, width),
     )
-    return Scenario(model, BEARINGS_STEPS, truth, inputs=transitions)
+    return Scenario(model, BEARINGS_STEPS, truth, inputs=rates)
 
 
 def reentry(probability: float = 0.0, width: float = 1.0, literal: bool = False) -> Scenario:
@@ -254,8 +247,8 @@ def _with_outliers(variances: Sequence[float], probability: float, width: float)
     return Independent([contaminated(variance, probability, width**2) for variance in variances])
 
 
-def _apply_input(x: Float[Array, " 4"], transition: Float[Array, "4 4"]) -> Float[Array, " 4"]:
-    return matmul(transition, x)
+def _turn(x: Float[Array, " 4"], rate: Float[Array, ""]) -> Float[Array, " 4"]:
+    return CoordinatedTurn(0.0, dt=BEARINGS_DT, turn_rate=rate)(x)
 
 
 def _fall(x: Float[Array, " 5"], _: None) -> Float[Array, " 5"]:

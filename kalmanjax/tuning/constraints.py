@@ -54,7 +54,7 @@ class Positive(AbstractConstraint):
     Args:
         value: The start: a number or an array, above zero.
 
-    Example:
+    Examples:
         >>> params = {"variance": kj.Positive(1.0), "deviations": kj.Positive([0.1, 5.0])}
     """
 
@@ -78,7 +78,7 @@ class Probability(AbstractConstraint):
     Args:
         value: The start: a number or an array, strictly between 0 and 1.
 
-    Example:
+    Examples:
         >>> params = {"delay": kj.Probability(0.5)}
     """
 
@@ -105,7 +105,7 @@ class Covariance(AbstractConstraint):
     Args:
         value: The start: a positive definite matrix, or the variances of a diagonal one.
 
-    Example:
+    Examples:
         >>> params = {"R": kj.Covariance([[4.0, 1.0], [1.0, 2.0]])}
     """
 

@@ -62,7 +62,7 @@ def fit(
     Raises:
         ValueError: If the start is outside its constraint, or its loss or gradient is not finite.
 
-    Example:
+    Examples:
         >>> def build(variance):
         ...     return kj.Model(kj.Gaussian(0.0, 0.0), 1.0, 0.0, 1.0, variance), kj.ekf()
         >>> result = kj.fit(build, kj.Positive(100.0), [1.0, -1.0, 3.0, -3.0])

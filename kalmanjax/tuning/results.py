@@ -20,7 +20,7 @@ class Fit:
         converged: Whether they are at a minimum, which may be a local one.
         reason: Why the optimiser stopped, and what to do if it did not converge.
 
-    Example:
+    Examples:
         >>> hasattr(kj.Fit, "stderr")
         True
     """

@@ -63,7 +63,7 @@ def tune(
         backend: As in `filter`.
         progress: Whether to show a progress bar on a terminal.
 
-    Example:
+    Examples:
         >>> model = kj.Model(kj.Gaussian(0.0, 1.0), 1.0, 0.1, 1.0, 1.0)
         >>> def build(variance):
         ...     return kj.Model(model.prior, 1.0, 0.1, 1.0, variance), kj.ekf()

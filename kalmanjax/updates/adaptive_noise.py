@@ -30,7 +30,7 @@ class AdaptiveNoise(AbstractUpdate):
         noise_dof: The first `u`: how many rows the model's covariance is worth.
         iterations: How many times to update the state for each row.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(update=kj.AdaptiveNoise(forgetting=0.99))
     """
 

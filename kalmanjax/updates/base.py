@@ -22,7 +22,7 @@ class Posterior(NamedTuple):
         extras: Named arrays to report for each row.
         whitened: The innovation whitened under the model's noise, if it was computed on the way.
 
-    Example:
+    Examples:
         >>> kj.Posterior(kj.Belief(jnp.zeros(1), jnp.eye(1))).log_likelihood is None
         True
     """
@@ -37,7 +37,7 @@ class Posterior(NamedTuple):
 class AbstractUpdate(eqx.Module):
     """How to absorb a row. A subclass needs only `__call__`, and nothing has to be registered.
 
-    Example:
+    Examples:
         >>> class Cauchy(kj.AbstractUpdate):
         ...     width: float = 3.0
         ...
@@ -69,7 +69,7 @@ def condition(prior: Belief, innovation: Innovation) -> Posterior:
         prior: The predicted belief.
         innovation: The row, linearised over `prior`.
 
-    Example:
+    Examples:
         >>> class Plain(kj.AbstractUpdate):
         ...     def __call__(self, prior, innovation, state):
         ...         return kj.condition(prior, innovation)

@@ -23,7 +23,7 @@ class Correntropy(AbstractUpdate):
     Args:
         bandwidth: The kernel's width, in standard deviations of the noise.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(update=kj.Correntropy(bandwidth=5.0))
 
     Reference:

@@ -28,7 +28,7 @@ class Gate(AbstractUpdate):
         per_sensor: If false, the whole row is dropped when `e' S⁻¹ e > threshold²`. The threshold
             should then be the root of a chi-square quantile, which grows with the row's length.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(update=kj.Gate(threshold=4.0))
     """
 

@@ -38,7 +38,7 @@ class Huber(AbstractUpdate):
         consistent: Whether to centre on the predicted measurement and count the linearisation's
             error as noise, so that an infinite threshold gives `Kalman`. The paper does neither.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(update=kj.Huber(threshold=2.0))
 
     Reference:

@@ -68,7 +68,7 @@ class Hyperbolic(AbstractUpdate):
         infer_nominal: Whether `λ` is uncertain. If not, it equals `nominal`.
         first_guess: The probability of the nominal noise at which the iterations start.
 
-    Example:
+    Examples:
         >>> update = kj.Hyperbolic("nig", per_sensor=True, noise_forgetting=0.98)
 
     Reference:

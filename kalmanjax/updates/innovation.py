@@ -36,7 +36,7 @@ class Innovation:
         is_nominal: Whether the noise is still the model's.
         expected: The predicted measurement, whose size sets the rounding error of the rest.
 
-    Example:
+    Examples:
         >>> class Halved(kj.AbstractUpdate):
         ...     def __call__(self, prior, innovation, state):
         ...         return kj.condition(prior, innovation.reweighted(0.5))

@@ -12,7 +12,7 @@ class Kalman(AbstractUpdate):
 
     Its likelihood is the normalised Gaussian density `N(e; 0, S)`.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(update=kj.Kalman())
     """
 

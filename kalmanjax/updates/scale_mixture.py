@@ -90,7 +90,7 @@ class ScaleMixture(AbstractUpdate):
             are absorbed in order, each decorrelated from the earlier ones. It is also much faster.
         skew: Which way outliers lean, in the measurement's units: a number or a vector.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(update=kj.ScaleMixture(per_sensor=True, skew=0.01))
 
     Reference:
@@ -130,7 +130,7 @@ class ScaleMixture(AbstractUpdate):
             manoeuvre: The probability that the prediction's covariance is.
             inflation: By what factor.
 
-        Example:
+        Examples:
             >>> update = kj.ScaleMixture.outliers_and_manoeuvres(outlier=0.1)
         """
         mixture = OutliersAndManoeuvres(

@@ -62,7 +62,7 @@ class VariationalStudentT(AbstractUpdate):
         noise_dof: How many rows the model's covariance is worth.
         iterations: How many times to update the state for each row.
 
-    Example:
+    Examples:
         >>> method = kj.GaussianFilter(update=kj.VariationalStudentT(dof=4.0))
 
     Reference:
