@@ -37,7 +37,7 @@ def prepare(scan: Scan) -> Launch:
     cost.check(scan.step, [True] * len(scan.step.out_avals), scan.required, scan.runs)
     largest = cost.LARGEST_LIVE * (cost.NATIVE_ALLOWANCE if scan.required else 1)
     step = flatten(scan, limit=3 * largest)  # many are dead, or merge into multiply-adds
-    nodes = passes.fuse_multiply_add(passes.eliminate_dead(step, scan))
+    nodes = passes.fuse_multiply_add(passes.drop_guards(passes.eliminate_dead(step, scan)))
     if len(nodes) > largest:
         raise Unsupported(f"the step is too large: {len(nodes):,} scalar operations")
     float_bytes, vector_bytes = _main_float_bytes(nodes), machine.target().vector_bytes

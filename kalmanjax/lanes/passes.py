@@ -8,7 +8,7 @@ from typing import Any
 from kalmanjax.lanes.flatten import Step
 from kalmanjax.lanes.graph import Loop, Node, Unsupported
 from kalmanjax.lanes.program import Scan
-from kalmanjax.lanes.schedule import schedule
+from kalmanjax.lanes.schedule import SLOW, schedule
 
 IN_MEMORY = frozenset(("input", "carried", "final", "row", "part"))  # read, never computed
 LONGEST_SEGMENT = 1000
@@ -59,6 +59,26 @@ def eliminate_dead(step: Step, scan: Scan) -> list[Node]:
             ends[loop] = node.args[0]
             store(("row", loop, k), loop.scope, loop.stacked[k], loop.carried[1])
     return sorted(live, key=live.__getitem__)
+
+
+def drop_guards(nodes: list[Node]) -> list[Node]:
+    """Turn `where(c, a, rsqrt(where(c, 1, x)))` into `where(c, a, rsqrt(x))`, and the like.
+
+    The inner choice keeps NaN out of derivatives, which have been taken by now. It changes only
+    lanes that the outer one drops, yet it lies on the longest chain of a factorisation.
+    """
+    uses = Counter(arg for node in nodes for arg in node.args)
+    guards = set()
+    for outer, side in itertools.product((node for node in nodes if node.op == "select"), (1, 2)):
+        slow = outer.args[side]
+        while slow.op in SLOW and uses[slow] == 1:
+            inner = slow.args[-1]
+            if inner.op == "select" and inner.args[0] is outer.args[0] and uses[inner] == 1:
+                slow.args = (*slow.args[:-1], inner.args[side])
+                guards.add(inner)
+                break
+            slow = inner
+    return [node for node in nodes if node not in guards]
 
 
 def fuse_multiply_add(nodes: list[Node]) -> list[Node]:

@@ -201,6 +201,9 @@ ROUNDED = {
     **{f.__name__: binary(f) for f in (lax.div, lax.atan2, lax.pow, jnp.hypot, jnp.logaddexp)},
     # Versions of JAX differ on its value at zero.
     "digamma": lambda p: lax.digamma(jnp.where((x := p.real(3)) == 0, 9, x)),
+    "guarded": lambda p: jnp.where(
+        off := (x := p.real(3)) <= 0, 0, lax.rsqrt(jnp.where(off, 1, x))
+    ),
     "constant power": lambda p: p.real(3) ** p.choose([-2, -1.5, 0.5, 2.0, 0.3]),
     "polygamma": lambda p: lax.polygamma(
         p.dtype.type(p.choose([1, 2])), abs(jnp.nan_to_num(p.real(2), posinf=9, neginf=9)) + 0.25

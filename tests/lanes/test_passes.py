@@ -100,6 +100,15 @@ def test_work_is_hoisted_as_far_as_it_can_go():
     assert found == [{"sqrt": 1}, {"div": 1}, {"mul": 1}]
 
 
+@pytest.mark.parametrize(("root_is_read", "selects"), [(False, 1), (True, 2)])
+def test_a_guard_goes_only_if_nothing_else_sees_it(root_is_read, selects):
+    def step(_, x):
+        root = jnp.sqrt(jnp.where(x[0] == 0, 1, x[0]))
+        return None, (jnp.where(x[0] == 0, 0, 1 / root), root if root_is_read else None)
+
+    assert operations(passes.drop_guards(live(step)))["select"] == selects
+
+
 def test_only_an_unshared_product_is_fused():
     nodes = live(lambda _, x: (None, (x[0] * x[1] - x[2], x[0] * x[0] - x[0] * x[0])))
     assert operations(passes.fuse_multiply_add(nodes)) == {"fmuladd": 1, "mul": 1, "sub": 1}
