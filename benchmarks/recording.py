@@ -57,34 +57,44 @@ class Recording(NamedTuple):
 
 def load(folder):
     folder = Path(folder)
-    rows, truth, anchors = (
-        _read(folder / f"{name}.csv") for name in ("measurements", "truth", "anchors")
-    )
-    if len(rows) != len(truth) or rows.shape[1] != len(anchors) + 1 or truth.shape[1] < 3:
+    rows = _read(folder / "measurements.csv", "time")
+    truth = _read(folder / "truth.csv", "time", "x", "y")
+    anchors = _read(folder / "anchors.csv", "id", "x", "y")
+    if len(rows) != len(truth) or rows.shape[1] != len(anchors) + 1:
         raise ValueError(
             f"{folder} has measurements of shape {rows.shape}, truth of shape {truth.shape} and "
             f"{len(anchors)} anchors. Expected a row of truth for each row, and a column of ranges "
             "for each anchor."
         )
     dt = np.diff(rows[:, 0], prepend=rows[0, 0])
-    if not (dt >= 0).all():
-        raise ValueError(f"The times in {folder / 'measurements.csv'} must not decrease.")
+    if not (np.isfinite(dt) & (dt >= 0)).all():
+        raise ValueError(
+            f"The times in {folder / 'measurements.csv'} must be finite, and not decrease."
+        )
     q, start = SETTINGS.get(folder.resolve().name, (1.0, tuple(truth[0, 1:3])))
-    return Recording(rows[:, 1:], dt, truth[:, 1:3], anchors[:, 1:], q, start)
+    return Recording(rows[:, 1:], dt, truth[:, 1:3], anchors, q, start)
 
 
-def _read(path):
+def _read(path, *leading):
+    """The numbers in a table whose columns start with these names."""
     import pandas as pd
 
     try:
-        table = pd.read_csv(path, index_col=False)
-        if path.name == "anchors.csv":
-            table.isetitem(0, range(len(table)))
-        if table.empty:
-            raise ValueError("it has no rows")
-        return table.to_numpy(float)
+        table = pd.read_csv(path, sep="[,;\t]", engine="python", encoding="utf-8-sig")
+        table = table.rename(columns=lambda name: name.strip(' "').lower()).dropna(how="all")
+        table = table.loc[:, ~table.columns.str.startswith("unnamed")]
+        if tuple(table.columns[: len(leading)]) != leading or table.empty:
+            raise ValueError(f"expected a header that starts with {', '.join(leading)}, then rows")
+        if table.index.dtype.kind != "i" or not table.index.is_unique:
+            raise ValueError("its rows have more fields than its header")
+        cells = table.drop(columns="id", errors="ignore").astype(str).map(_number)
+        return cells.to_numpy(float)
     except (OSError, ValueError) as error:
         raise ValueError(f"Cannot read {path}: {error}") from None
+
+
+def _number(cell):
+    return float(str(cell).strip(' "') or "nan")
 
 
 def methods():

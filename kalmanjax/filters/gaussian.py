@@ -159,5 +159,6 @@ class GaussianFilter(AbstractFilter):
             dropped = jnp.array([prediction.dropped, innovation.unexplained.dropped, by_update])
             extras["dropped_terms"] = jnp.sum(dropped, dtype=np.int32)
         belief = Belief(wrap(posterior.belief.mean, stage.state_angles), posterior.belief.chol)
-        estimate = Estimate(belief.mean, belief.chol, log_likelihood, jnp.sum(whitened**2), extras)
+        nis = jnp.sum(whitened**2)
+        estimate = Estimate(belief.mean, belief.factor, log_likelihood, nis, extras)
         return GaussianCarry(belief, posterior.state, fading_state), estimate

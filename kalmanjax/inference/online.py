@@ -84,9 +84,11 @@ def step(
     stepper, u = _stepper(key, model, method, backend), _checked_input(model, u)
     if is_new and will_be_rounded(y):
         warn_of_rounded_measurements(model, y.reshape(1, -1), u)
-    after, estimate = stepper(state, y, u)
+    after, (mean, chol, *scores) = stepper(state, y, u)
     warn_of_failures(after.status, after.failed_at)
-    return after, estimate
+    belief = after.carry.belief
+    mean, chol = belief.mean if mean is None else mean, belief.factor if chol is None else chol
+    return after, Estimate._make((mean, chol, *scores, after.status))
 
 
 def predict(
@@ -170,7 +172,8 @@ def _step(
     state: State,
     y: Array | None,
     u: Any,
-) -> tuple[State, Estimate]:
+) -> tuple[State, tuple]:
+    """The next state and its estimate's fields, with `None` for those that the state holds."""
     check_method(model, method, state.key)
     dtype = state.log_likelihood.dtype
     model, method, y, u = cast((model, method, y, u), dtype)
@@ -182,8 +185,13 @@ def _step(
             "measurement. Use kj.filter for many rows, and jax.vmap for many runs."
         )
 
-    def one_row(state: State, _: None) -> tuple[State, Estimate]:
-        return advance(with_zeros(model, zeros), method, state, row, u)
+    def one_row(state: State, _: None) -> tuple[State, tuple]:
+        state, estimate = advance(with_zeros(model, zeros), method, state, row, u)
+        # Each array that leaves a jitted call costs more than the step's arithmetic.
+        belief = state.carry.belief
+        mean = None if estimate.mean is belief.mean else estimate.mean
+        chol = None if estimate.chol is belief.factor else estimate.chol
+        return state, (mean, chol, estimate.log_likelihood, estimate.nis, estimate.extras)
 
     state, estimates = lanes.scan(one_row, state, length=1, backend=backend)
     return state, jax.tree.map(lambda stacked: stacked[0], estimates)
