@@ -8,7 +8,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from kalmanjax.lanes.graph import UINT64, Graph, Node, Unsupported, maximum, min
 from kalmanjax.lanes.rules.elementwise import total_order
 from kalmanjax.lanes.rules.functions import exp, log1p
 
-Nodes = np.ndarray  # of objects
+Nodes: TypeAlias = Any  # a NumPy array of nodes; its own stubs assume numbers
 Rule = Callable[..., Any]
 
 

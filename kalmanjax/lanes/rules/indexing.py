@@ -113,8 +113,8 @@ def _gather(
     **_: Any,
 ) -> Nodes:
     axes = dimension_numbers
-    result = np.empty(out.shape, object)
-    windows = np.moveaxis(result, axes.offset_dims, range(-len(axes.offset_dims), 0))
+    result: Nodes = np.empty(out.shape, object)
+    windows: Nodes = np.moveaxis(result, axes.offset_dims, range(-len(axes.offset_dims), 0))
     batching = axes.operand_batching_dims, axes.start_indices_batching_dims
     for position, starts in _starts(graph, x.ndim, indices, axes.start_index_map, *batching):
         corner, inside = _clamped(graph, x, starts, slice_sizes)
@@ -144,7 +144,9 @@ def _scatter(
     if not updates.size:
         return x
     axes = dimension_numbers
-    windows = np.moveaxis(updates, axes.update_window_dims, range(-len(axes.update_window_dims), 0))
+    windows: Nodes = np.moveaxis(
+        updates, axes.update_window_dims, range(-len(axes.update_window_dims), 0)
+    )
     batching = axes.operand_batching_dims, axes.scatter_indices_batching_dims
     for position, starts in _starts(
         graph, x.ndim, indices, axes.scatter_dims_to_operand_dims, *batching
