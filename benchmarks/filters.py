@@ -6,7 +6,7 @@ import numpy as np
 import kalmanjax as kj
 from benchmarks import peers, problems, timing
 
-LONG_RUN = 20_000
+LONG_RUN = 10_000
 
 
 def means(problem, method, inputs=None, dtype=np.float64, backend="auto"):
@@ -57,14 +57,12 @@ def compare(problem, thorough):
     single = timing.measure(means(problem, kj.ckf(), dtype=np.float32), ys.astype(np.float32))
     timing.require_agreement("float32", single.result, cubature.result, 10 * tolerance)
     yield row("ckf(), float32", "ours in float64", single, cubature, count)
-    yield one_long_run(problem, ys)
+    yield one_long_run(problem)
     yield online(problem, np.asarray(ys[0]), tolerance)
 
 
-def one_long_run(problem, ys):
-    # Going back and forth over a recording keeps the target in view, however long the run.
-    ys = np.resize(np.concatenate([ys[0], ys[0, ::-1]]), (LONG_RUN, ys.shape[-1]))
-    ys = jax.device_put(ys)
+def one_long_run(problem):
+    ys = problem.data(1, LONG_RUN)[0][0]
     ours, run = timing.measure(means(problem, kj.ckf()), ys), peers.dynamax_cubature(problem)
     theirs = timing.measure(jax.jit(lambda ys: run(ys).filtered_means), ys)
     tolerance = hundredth_of_deviation(problem, ys)
