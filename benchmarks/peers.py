@@ -1,5 +1,6 @@
 """The benchmark problems in other libraries, set up to answer the same question."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,35 +15,30 @@ def first_prediction(problem, method, inputs):
 
 
 def dynamax_arguments(problem, method, inputs, prior=None):
-    """Its parameters and inputs. It predicts with the row before's input, so rows hold two."""
+    """Its parameters, and its inputs."""
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM
 
-    if inputs is None:
-        f, h = (lambda x: problem.f(x, None)), (lambda x: problem.h(x, None))
-        pairs = None
-    else:
-        f, h = (lambda x, u: problem.f(x, u[1])), (lambda x, u: problem.h(x, u[0]))
-        pairs = jnp.stack([inputs, np.roll(inputs, -1, axis=0)], axis=1)
+    f, h = (lambda x, u=None: problem.f(x, u)), (lambda x, u=None: problem.h(x, u))
     prior = prior or first_prediction(problem, method, inputs)
-    return ParamsNLGSSM(*prior, f, problem.Q, h, problem.R), pairs
+    return ParamsNLGSSM(*prior, f, problem.Q, h, problem.R), jax.device_put(inputs)
 
 
 def dynamax_cubature(problem, inputs=None, prior=None):
     """A function from one run's rows, and changes to the parameters, to dynamax's posterior."""
     from dynamax.nonlinear_gaussian_ssm import UKFHyperParams, unscented_kalman_filter
 
-    params, pairs = dynamax_arguments(problem, kj.ckf(), inputs, prior)
+    params, inputs = dynamax_arguments(problem, kj.ckf(), inputs, prior)
     cubature = UKFHyperParams(alpha=1.0, beta=0.0, kappa=0.0)
     return lambda ys, **changes: unscented_kalman_filter(
-        params._replace(**changes), ys, cubature, pairs
+        params._replace(**changes), ys, cubature, inputs
     )
 
 
 def dynamax_extended(problem, inputs=None):
     from dynamax.nonlinear_gaussian_ssm import extended_kalman_filter
 
-    params, pairs = dynamax_arguments(problem, kj.ekf(), inputs)
-    return lambda ys: extended_kalman_filter(params, ys, inputs=pairs)
+    params, inputs = dynamax_arguments(problem, kj.ekf(), inputs)
+    return lambda ys: extended_kalman_filter(params, ys, inputs=inputs)
 
 
 def cuthbert_extended(problem):
