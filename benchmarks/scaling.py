@@ -62,6 +62,8 @@ def draw(curves):
     for axes, (label, curve) in zip(figure.subplots(1, 2), curves.items(), strict=True):
         axes.loglog(list(curve), list(curve.values()), "o-", label=['backend="auto"', '"xla"'])
         axes.set(xlabel=label, ylabel="ns per run and step")
+        axes.set_xticks(list(curve), [f"{at:,}" for at in curve], fontsize=8)
+        axes.set_xticks([], minor=True)
         axes.grid(alpha=0.3)
     axes.legend()
     FIGURE.parent.mkdir(exist_ok=True)
