@@ -95,6 +95,7 @@ class Interpreter:
         name, avals = eqn.primitive.name, [var.aval for var in eqn.outvars]
         if not any(aval.size for aval in avals):
             return [np.empty(aval.shape, object) for aval in avals]
+        self.graph.equation += 1
         try:
             if name in CONTROL:
                 return CONTROL[name](self, eqn, operands)

@@ -25,13 +25,18 @@ class Unsupported(Exception):
 class Node:
     """One scalar of one run. Operators build further nodes, but `==` is identity: see `equals`."""
 
-    __slots__ = ("args", "detail", "dtype", "graph", "index", "op", "scope", "value")
+    __slots__ = (
+        *("args", "detail", "dtype", "graph", "index"),
+        *("lanes", "op", "origin", "scope", "value"),
+    )
 
     def __init__(
         self, graph: Graph, op: str, args: tuple[Node, ...], dtype: np.dtype, detail: Any = None
     ) -> None:
         self.graph, self.op, self.args, self.dtype, self.detail = graph, op, args, dtype, detail
         self.value: Any = None  # of a constant
+        self.lanes = 1  # two if `pairing` made it stand for two scalars
+        self.origin: int = graph.equation
         scope = 0
         for arg in args:
             scope |= arg.scope
@@ -153,6 +158,7 @@ class Graph:
 
     def __init__(self, limit: float = math.inf, inline: bool = False) -> None:
         self.size, self.limit, self.inline = 0, limit, inline
+        self.equation = 0  # counts the array equations that the nodes come from
         self.memo: dict[tuple, Node] = {}
         self.finite_if: dict[Node, tuple[Node, ...]] = {}
         self._finite: set[Node] = set()
@@ -209,6 +215,7 @@ class Graph:
         return loop.carried[-1]
 
     def close_loop(self, loop: Loop) -> Node:
+        self.equation += 1
         scope = 0
         for node in (*loop.initial, *loop.updated, *loop.stacked):
             scope |= node.scope

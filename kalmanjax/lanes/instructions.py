@@ -10,6 +10,7 @@ from kalmanjax.lanes.graph import BOOL, Node
 from kalmanjax.lanes.layout import Layout, Place
 
 FLOAT64 = np.dtype("float64")
+ARGUMENTS = "ptr %memory, i64 %row, i64 %swap"  # of every function; see `Place`
 FLOAT_OPS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 INTEGER_OPS = {  # signed, unsigned
     **{op: (op, op) for op in ("add", "sub", "mul", "and", "or", "xor", "shl")},
@@ -44,25 +45,31 @@ def literal(node: Node) -> str:
 
 
 class Writer:
-    """Writes the body of a function of `ptr %memory, i64 %row`."""
+    """Writes the body of a function of `ARGUMENTS`."""
 
     def __init__(self, module: Module, layout: Layout) -> None:
         self.module, self.layout, self.width = module, layout, layout.width
         self.block, self.lines = "entry", ["entry:"]
         self.names: dict[Node, str] = {}
-        self.rows = {0: "%memory"}
-        self.type = cache(lambda dtype: self.vector(self.element(dtype)))
-        self.bits = self.vector("i1")
+        self.bases = {(0, 0): "%memory"}
+        self.element = cache(self._element)
+
+    @property
+    def bits(self) -> str:
+        return self.vector("i1")
+
+    def type(self, dtype: np.dtype) -> str:
+        return self.vector(self.element(dtype))
 
     def define(self, result_type: str, result: str = "") -> str:
         name = f"@function{len(self.module.definitions)}"
         memory = f"ptr dereferenceable({max(self.layout.size, 1)}) %memory"
-        header = f"define internal {result_type} {name}({memory}, i64 %row) #0 {{"
+        header = f"define internal {result_type} {name}({memory}, i64 %row, i64 %swap) #0 {{"
         lines = [header, *self.lines, f"ret {result_type} {result}", "}"]
         self.module.definitions[name] = "\n".join(lines)
         return name
 
-    def element(self, dtype: np.dtype) -> str:
+    def _element(self, dtype: np.dtype) -> str:
         if dtype.kind == "f":
             return "double" if dtype.itemsize == 8 else "float"
         return f"i{8 * self.layout.itemsize(dtype)}"
@@ -79,10 +86,12 @@ class Writer:
         return name
 
     def address(self, place: Place) -> str:
-        if place.stride not in self.rows:
-            offset = self.let(f"mul i64 %row, {place.stride}")
-            self.rows[place.stride] = self.let(f"getelementptr i8, ptr %memory, i64 {offset}")
-        return self.let(f"getelementptr i8, ptr {self.rows[place.stride]}, i64 {place.offset}")
+        base = place.stride, place.swaps
+        if base not in self.bases:
+            row = self.let(f"mul i64 %row, {place.stride}")
+            offset = self.let(f"add i64 {row}, {self.let(f'mul i64 %swap, {place.swaps}')}")
+            self.bases[base] = self.let(f"getelementptr i8, ptr %memory, i64 {offset}")
+        return self.let(f"getelementptr i8, ptr {self.bases[base]}, i64 {place.offset}")
 
     def value(self, node: Node) -> str:
         name = self.names.get(node)
@@ -123,6 +132,7 @@ class Writer:
 
     def write(self, node: Node) -> None:
         """Compute `node`, and save it if it has a place, since another function then reads it."""
+        self.width = self.layout.width * node.lanes
         special = getattr(self, f"_{node.op}", None)
         name = special(node) if special else self.arithmetic(node)
         if name is not None:
@@ -208,6 +218,23 @@ class Writer:
             return self.let(f"bitcast {masks} {bits} to {self.type(node.dtype)}")
         return self.choose(self.condition(condition), node.dtype, self.value(yes), self.value(no))
 
+    def _shuffle(self, node: Node) -> str:
+        """Each lane is the lane that `detail` names of an argument. LLVM finds the instructions."""
+        scalars = []
+        for source, lane in zip(node.args, node.detail, strict=True):
+            self.width = source.lanes
+            scalars.append(self.lane(source, lane))
+        self.width = node.lanes
+        return self.from_lanes(node.dtype, scalars)
+
+    def from_lanes(self, dtype: np.dtype, scalars: list[str]) -> str:
+        if self.width == 1:
+            return scalars[0]
+        result, vector, element = "poison", self.type(dtype), self.element(dtype)
+        for lane, scalar in enumerate(scalars):
+            result = self.let(f"insertelement {vector} {result}, {element} {scalar}, i32 {lane}")
+        return result
+
     def _view(self, node: Node) -> str:
         return self.let(f"bitcast {self.typed(node.args[0])} to {self.type(node.dtype)}")
 
@@ -257,15 +284,12 @@ class Writer:
                 return self.let(f"load {vector}, ptr {address}, align 1")
         else:
             start, spacing = self.constant_table(table), 1
-        result = "poison"
+        scalars = []
         for lane in range(self.width):
             indices = f"i32 {self.lane(index, lane)}, i32 {lane % spacing}"
             address = self.let(f"getelementptr [{spacing} x {element}], ptr {start}, {indices}")
-            scalar = self.let(f"load {element}, ptr {address}, align 1")
-            if self.width == 1:
-                return scalar
-            result = self.let(f"insertelement {vector} {result}, {element} {scalar}, i32 {lane}")
-        return result
+            scalars.append(self.let(f"load {element}, ptr {address}, align 1"))
+        return self.from_lanes(node.dtype, scalars)
 
     def constant_table(self, table: Node) -> str:
         name, element = f"@table{table.index}", self.element(table.dtype)
@@ -280,7 +304,7 @@ class Writer:
         """Leave the work to another function if the condition holds in any lane."""
         needed = self.any_lane(self.condition(node.args[0]))
         self.lines += [f"br i1 {needed}, label %divert, label %stay", "divert:"]
-        self.lines += [f"tail call void {node.detail}(ptr %memory, i64 %row)", "ret void", "stay:"]
+        self.lines += [f"tail call void {node.detail}({ARGUMENTS})", "ret void", "stay:"]
         self.block = "stay"
 
     def _libm(self, node: Node) -> str:

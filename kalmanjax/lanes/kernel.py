@@ -13,20 +13,22 @@ from dataclasses import dataclass
 from kalmanjax.lanes import passes
 from kalmanjax.lanes.flatten import Step
 from kalmanjax.lanes.graph import BOOL, Loop, Node
-from kalmanjax.lanes.instructions import Module, Writer, write_function
-from kalmanjax.lanes.layout import Layout
+from kalmanjax.lanes.instructions import ARGUMENTS, Module, Writer, write_function
+from kalmanjax.lanes.layout import Layout, State
 from kalmanjax.lanes.program import Scan
 from kalmanjax.lanes.routines import Routines
 
 ENTRY_POINTS = """
 define void @prepare(ptr %memory) #0 {{
   %row = add i64 0, 0
+  %swap = add i64 0, 0
 {prepare}
   ret void
 }}
 
 define void @setup(ptr %memory) #0 {{
   %row = add i64 0, 0
+  %swap = add i64 0, 0
 {setup}
   ret void
 }}
@@ -37,18 +39,28 @@ entry:
 step:
   %left = phi i64 [%count, %entry], [%fewer, %stepped]
   %row = phi i64 [%first, %entry], [%next, %stepped]
+  %swap = phi i64 [0, %entry], [%swapped, %stepped]
 {step}
   br label %stepped
 stepped:
   %next = add i64 %row, %stride
+  %swapped = sub i64 {distance}, %swap
   %fewer = sub i64 %left, 1
   %more = icmp sgt i64 %fewer, 0
-  br i1 %more, label %step, label %done
+  br i1 %more, label %step, label %stop
+stop:
+  %home = icmp eq i64 %swapped, 0
+  br i1 %home, label %done, label %away
+away:
+{restore}
+  br label %done
 done:
   ret void
 }}
 
-attributes #0 = {{ nounwind noinline "min-legal-vector-width"="512" "prefer-vector-width"="512" }}
+attributes #0 = {{
+  nounwind noinline "min-legal-vector-width"="{bits}" "prefer-vector-width"="{bits}"
+}}
 !0 = !{{}}
 !1 = !{{!"branch_weights", i32 1, i32 100000}}
 """
@@ -70,9 +82,24 @@ def write_kernel(
     tile, inputs, outputs = layout.place_operands(step.time, *scan.split(step.inputs), step.outputs)
     assembler = _Assembler(nodes, step, layout, vector_bytes)
     prepare = "\n".join(assembler.body(assembler.bodies[0]))
-    entry_points = ENTRY_POINTS.format(prepare=prepare, **assembler.entry_points)
+    carry = layout.states[step.time]
+    entry_points = ENTRY_POINTS.format(
+        prepare=prepare,
+        distance=carry.next - carry.current,
+        restore="\n".join(_make_current(carry, "carry")),
+        bits=8 * vector_bytes,
+        **assembler.entry_points,
+    )
     source = "\n".join([*assembler.module.definitions.values(), entry_points])
     return Kernel(source, layout.width, tile, layout.reserve(0), inputs, outputs)
+
+
+def _make_current(state: State, name: str) -> list[str]:
+    return [
+        f"%{name}.old = getelementptr i8, ptr %memory, i64 {state.current}",
+        f"%{name}.new = getelementptr i8, ptr %memory, i64 {state.next}",
+        f"call void @llvm.memcpy(ptr %{name}.old, ptr %{name}.new, i64 {state.size}, i1 0)",
+    ]
 
 
 class _Assembler:
@@ -120,32 +147,25 @@ class _Assembler:
                         self.layout.borrow(node)
                         expiring[last_read[node]].append(node)
                 name = write_function(self.module, self.layout, segment)
-                code.append(f"call void {name}(ptr %memory, i64 %row)")
+                code.append(f"call void {name}({ARGUMENTS})")
             for node in expiring[k]:
                 self.layout.give_back(node)
         return code
 
     def loop(self, loop: Loop) -> str:
         """The runtime drives the two outer loops, so their bodies become entry points."""
-        if loop is self.step.runs:
-            self.entry_points["setup"] = "\n".join(self.body(self.bodies[loop.scope]))
+        lines = self.body(self.bodies[loop.scope])
+        if loop in (self.step.runs, self.step.time):
+            self.entry_points["setup" if loop is self.step.runs else "step"] = "\n".join(lines)
             return ""
-        state, name = self.layout.states[loop], f"loop{loop.scope.bit_length()}"
-        lines = [
-            *self.body(self.bodies[loop.scope]),
-            f"%{name}.old = getelementptr i8, ptr %memory, i64 {state.current}",
-            f"%{name}.new = getelementptr i8, ptr %memory, i64 {state.next}",
-            f"call void @llvm.memcpy(ptr %{name}.old, ptr %{name}.new, i64 {state.size}, i1 0)",
-        ]
-        if loop is self.step.time:
-            self.entry_points["step"] = "\n".join(lines)
-            return ""
+        name = f"loop{loop.scope.bit_length()}"
+        lines += _make_current(self.layout.states[loop], name)
         writer = Writer(self.module, self.layout)
         going = writer.define("i1", writer.any_lane(writer.condition(loop.carried[0])))
         test = [
             f"br label %{name}.test",
             f"{name}.test:",
-            f"%{name}.going = call i1 {going}(ptr %memory, i64 0)",
+            f"%{name}.going = call i1 {going}({ARGUMENTS})",
             f"br i1 %{name}.going, label %{name}.body, label %{name}.end",
             f"{name}.body:",
         ]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanjax.lanes import cost, machine, passes
+from kalmanjax.lanes import cost, machine, pairing, passes
 from kalmanjax.lanes.flatten import flatten
 from kalmanjax.lanes.graph import Node, Unsupported
 from kalmanjax.lanes.kernel import Kernel, write_kernel
@@ -19,9 +19,8 @@ from kalmanjax.lanes.runtime import OWN_STRUCTS, PLAN_LISTS, Lease, runtime
 
 WORK_PER_THREAD = 200_000  # vector operations, some tens of microseconds
 BRIEF = 64  # steps of one vector; so few gain less from register allocation than it costs
-SHORT_STEP = (
-    900  # operations; so few mostly wait for each other, and a second vector fills the gaps
-)
+SHORT_STEP = 900  # operations; so few mostly wait for each other, so a second vector is cheap
+SINGLE_RUN_BYTES = 32  # of a vector; a few wider instructions slow down all the scalar ones
 HUGE_RESULT = 4 << 20  # bytes
 
 
@@ -46,6 +45,10 @@ def prepare(scan: Scan) -> Launch:
     optimise = scan.length * vectors > max(BRIEF, len(nodes) // 20)
     if optimise and vectors >= 8 and len(nodes) <= SHORT_STEP:
         width *= 2
+    if width == 1:
+        vector_bytes = min(vector_bytes, SINGLE_RUN_BYTES)
+        if optimise:
+            nodes = pairing.pair_scalars(nodes, step.time, float_bytes)
     kernel = write_kernel(step, scan, nodes, Layout(width, float_bytes), vector_bytes)
     return _plan(scan, kernel, handler.lease(kernel.source, optimise), len(nodes))
 

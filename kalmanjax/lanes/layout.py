@@ -13,14 +13,19 @@ TILE_BYTES = 8192  # of `xs` and `ys` in the workspace at a time, to stay in the
 
 
 class Place(NamedTuple):
-    """At `offset + stride * row`, for a row of the tile."""
+    """At `offset + stride * row + swaps * swap`, for a row of the tile.
+
+    The scan's carry and its next value trade places after each step, which spares a copy: `swap`
+    is in turn zero and the distance between them.
+    """
 
     offset: int
     stride: int = 0
+    swaps: int = 0
 
 
 class State(NamedTuple):
-    """A loop's carry and its next value, which one copy makes current."""
+    """A loop's carry and its next value."""
 
     current: int
     next: int
@@ -56,16 +61,16 @@ class Layout:
         return start
 
     def borrow(self, node: Node) -> None:
-        slot = self.slot(node.dtype)
+        slot = node.lanes * self.slot(node.dtype)
         free = self._free[slot]
         self.places[node] = free.pop() if free else Place(self.reserve(slot, slot))
 
     def give_back(self, node: Node) -> None:
-        self._free[self.slot(node.dtype)].append(self.places[node])
+        self._free[node.lanes * self.slot(node.dtype)].append(self.places[node])
 
     def spread(self, group: list[Node], start: Place) -> Iterator[Place]:
         slot = self.bytes_of(group[:1])
-        return (Place(start.offset + k * slot, start.stride) for k in range(len(group)))
+        return (start._replace(offset=start.offset + k * slot) for k in range(len(group)))
 
     def reserve_state(self, loop: Loop, groups: list[list[Node]]) -> list[tuple[Place, Place]]:
         start = self.reserve(0)
@@ -89,7 +94,8 @@ class Layout:
         tile = min(max(TILE_BYTES // max(sum(tiled), 1) // 4 * 4, 4), 256)
         fixed = [Place(self.reserve(self.bytes_of(group))) for group in consts]
         state = self.reserve_state(time, carry)
-        current, updated = [pair[0] for pair in state], [pair[1] for pair in state]
+        current = [old._replace(swaps=1) for old, _ in state]
+        updated = [new._replace(swaps=-1) for _, new in state]
         rows = [Place(self.reserve(tile * size), size) for size in tiled]
         inputs, ys = fixed + current + rows[: len(xs)], rows[len(xs) :]
         for group, start in zip(consts + carry + xs, inputs, strict=True):

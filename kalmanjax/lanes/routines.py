@@ -45,7 +45,7 @@ class Routines:
             corner = start + row * stride + lane * layout.slot(dtype)
             for k, column in enumerate(columns):
                 layout.places["column", call, k] = Place(corner + column.offset)
-        lines = [f"call void {name}(ptr %batch{start}, i64 {row})" for row in range(rows)]
+        lines = [f"call void {name}(ptr %batch{start}, i64 {row}, i64 0)" for row in range(rows)]
         return [f"%batch{start} = getelementptr i8, ptr %memory, i64 {start}", *lines]
 
     def write(

@@ -10,10 +10,25 @@ from collections import defaultdict
 from kalmanjax.lanes.graph import Node
 
 SLOW = {"sqrt": 21, "div": 13}  # cycles until the result
-LATENCY = {**SLOW, "select": 2, **dict.fromkeys(("and", "or", "not", "neg", "abs", "view"), 1)}
+QUICK = dict.fromkeys(("and", "or", "not", "neg", "abs", "view", "shuffle"), 1)
+LATENCY = {**SLOW, **QUICK, "select": 2}
 USUAL_LATENCY = 4
 ISSUED_PER_CYCLE = 2
 REACH = 200  # how far ahead to look for something to do; farther costs registers
+
+
+def start_times(nodes: list[Node]) -> tuple[dict[Node, int], dict[Node, int]]:
+    """The first and the last cycle in which each could start, if only their chains set the time."""
+    cycles = {node: LATENCY.get(node.op, USUAL_LATENCY) for node in nodes}
+    earliest: dict[Node, int] = {}
+    for node in nodes:
+        earliest[node] = max((earliest[x] + cycles[x] for x in node.args if x in cycles), default=0)
+    latest = dict.fromkeys(nodes, max(earliest.values(), default=0))
+    for node in reversed(nodes):
+        for arg in node.args:
+            if arg in cycles:
+                latest[arg] = min(latest[arg], latest[node] - cycles[arg])
+    return earliest, latest
 
 
 def schedule(nodes: list[Node]) -> list[Node]:

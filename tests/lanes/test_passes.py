@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 from kalmanjax import hints, lanes
-from kalmanjax.lanes import launch, machine, passes, schedule
+from kalmanjax.lanes import launch, machine, pairing, passes, schedule
 from kalmanjax.lanes.flatten import flatten
 from kalmanjax.lanes.graph import Graph
 from kalmanjax.lanes.program import scan_p
@@ -140,6 +140,62 @@ def test_the_schedule_starts_a_root_early_and_works_while_it_waits():
     results = [root * other for other in others]
     order = schedule.schedule([*others, square, root, *results])
     assert order[0] is square and order[-4:] == results
+
+
+def test_a_long_sum_is_two_chains():
+    nodes = live(lambda _, x: (None, x.sum()), xs=np.ones((100, 12)))
+    earliest, _ = schedule.start_times([node for node in nodes if node.op == "add"])
+    assert len(earliest) == 11 and max(earliest.values()) == 5 * schedule.USUAL_LATENCY
+
+
+def paired_operations(step):
+    scan = program(lambda xs: lanes.scan(step, None, xs), np.ones((100, 4)))
+    flat = flatten(scan, 10_000)
+    nodes = pairing.pair_scalars(passes.eliminate_dead(flat, scan), flat.time, 8)
+    return Counter((node.op, node.lanes) for node in nodes if node.op in pairing.COSTS)
+
+
+def test_a_single_run_does_two_like_operations_at_once():
+    found = paired_operations(lambda _, x: (None, jnp.sqrt(x * x + 1)))
+    assert found == {("mul", 2): 2, ("add", 2): 2, ("sqrt", 2): 2}
+
+
+def test_no_pair_lengthens_the_longest_chain():
+    def step(_, x):
+        early, late = jnp.sqrt(jnp.stack([x[0], jnp.sqrt(x[1])]))
+        return None, (1 / (1 / early), late)
+
+    assert paired_operations(step) == {("sqrt", 1): 3, ("div", 1): 2}
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_single_run_has_the_bits_of_the_same_run_in_a_batch(dtype):
+    def step(c, x):
+        turned = jnp.sin(jnp.outer(c, x)) @ jnp.where(x > 0, x, -c) / jnp.sqrt(1 + c * c)
+        settled = lax.fori_loop(0, 99, lambda _, z: jnp.maximum(z * 0.9 + turned, -x), c)
+        return jnp.abs(settled[::-1]) / 50 + c[jnp.argmax(x)] / 3, turned
+
+    def run(xs):
+        return lanes.scan(step, xs[0], xs, backend="native")
+
+    xs = np.random.default_rng(0).normal(size=(2, 101, 7)).astype(dtype)
+    xs[0, -2, 3] = np.nan
+    for alone, batched in zip(run(xs[0]), jax.vmap(run)(xs), strict=True):
+        np.testing.assert_array_equal(alone, batched[0])
+
+
+@pytest.mark.parametrize("steps", [1, 2, 256, 257, 258])
+@pytest.mark.parametrize("reverse", [False, True])
+def test_the_carry_ends_in_its_place_after_any_number_of_swaps(steps, reverse):
+    def step(c, x):
+        return jnp.stack([c[1], c[0] + x]), None
+
+    xs = np.arange(float(steps))
+    found = lanes.scan(step, np.array([0.5, 0.25]), xs, reverse=reverse, backend="native")[0]
+    expected = 0.5, 0.25
+    for x in xs[::-1] if reverse else xs:
+        expected = expected[1], expected[0] + x
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_long_steps_are_split_without_changing_results(monkeypatch):

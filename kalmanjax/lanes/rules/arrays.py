@@ -20,6 +20,8 @@ from kalmanjax.lanes.rules.functions import exp, log1p
 Nodes: TypeAlias = Any  # a NumPy array of nodes; its own stubs assume numbers
 Rule = Callable[..., Any]
 
+LONG_SUM = 6  # terms
+
 
 def node_dtype(dtype: Any) -> np.dtype:
     """How a node holds a scalar of this type. A threefry key's two words are one integer."""
@@ -83,7 +85,15 @@ def _reduce(
     terms = np.moveaxis(x, axes, range(len(axes))).reshape(-1, math.prod(out.shape))
     if not len(terms):
         return np.full(out.shape, graph.constant(neutral(out.dtype), out.dtype), object)
-    return reduce(partial(each, combine), terms).reshape(out.shape)
+    return _fold(combine, list(terms)).reshape(out.shape)
+
+
+def _fold(combine: Rule, terms: list[Nodes]) -> Nodes:
+    """A long sum is two chains, which overlap. Like XLA, this promises no order."""
+    both = partial(each, combine)
+    if combine is operator.add and len(terms) >= LONG_SUM:
+        return both(reduce(both, terms[::2]), reduce(both, terms[1::2]))
+    return reduce(both, terms)
 
 
 def _bound(end: str, dtype: np.dtype) -> Any:
@@ -125,10 +135,10 @@ def _dot(a: Nodes, b: Nodes, *, graph: Graph, out: Any, dimension_numbers: Any, 
     times, plus = (
         (operator.and_, operator.or_) if out.dtype.kind == "b" else (operator.mul, operator.add)
     )
-    products = (
+    products = [
         each(times, left[:, :, None], right[:, None]) for left, right in zip(a, b, strict=True)
-    )
-    return reduce(partial(each, plus), products).reshape(out.shape)
+    ]
+    return _fold(plus, products).reshape(out.shape)
 
 
 def _sorted(arrays: Sequence[Nodes], axis: int, before: Rule) -> list[Nodes]:
