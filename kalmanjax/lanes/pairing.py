@@ -24,7 +24,7 @@ COSTS = {  # in instructions
     **dict.fromkeys(("select", "lt", "le", "eq", "and", "or", "not"), 1),
     **dict.fromkeys(("div", "sqrt"), 4),
 }
-SAMPLE = 60  # pairs of a tree, by which its seed is judged
+SAMPLE = 200  # pairs of a tree, by which its seed is judged
 
 
 def pair_scalars(nodes: list[Node], time: Loop, float_bytes: int) -> list[Node]:
