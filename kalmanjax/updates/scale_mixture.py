@@ -253,17 +253,17 @@ class _Match(NamedTuple):
 def _match_moments(
     components: Components, spread: Array, noise: Array, surprise: Array, offsets: Array | None
 ) -> _Match:
-    """The library's hottest code: a component costs one exponential and one inverse root."""
+    """The library's hottest code: a component costs an exponential, a division and a root."""
     # Powers of a variance would overflow single precision in some units, so these have none.
     scales, whiten = components.noise_scales, jax.lax.rsqrt(jax.lax.stop_gradient(spread + noise))
     spread, noise, surprise = spread * whiten**2, noise * whiten**2, surprise * whiten
     offsets = None if offsets is None else offsets * whiten
-    roots = jax.lax.rsqrt(spread + scales * noise)
-    precisions = roots * roots
+    precisions = 1 / (spread + scales * noise)
     errors = surprise if offsets is None else surprise - offsets
     exponents = components.log_weights - (0.5 * errors**2) * precisions
     peak = jax.lax.stop_gradient(jnp.max(exponents))
-    weights = jnp.exp(exponents - peak) * roots
+    # Taken last, the roots overlap with the exponentials.
+    weights = jnp.exp(exponents - peak) * jnp.sqrt(precisions)
     outliers = jnp.sum(weights[_FIRST_OUTLIER:])
     total = jnp.sum(weights[:_FIRST_OUTLIER]) + outliers
     share = 1 / total
