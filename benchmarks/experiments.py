@@ -54,9 +54,8 @@ def compare(problem):
     def experiment(runs):
         return kj.monte_carlo(scenario, {"CKF": kj.ckf()}, runs=runs, key=key, progress=False)
 
-    ours = timing.measure(experiment, RUNS)
     whole = jax.jit(lambda key: score(*jax.vmap(simulate)(jax.random.split(key, RUNS))))
-    theirs = timing.measure(whole, key, calls=3)
+    ours, theirs = timing.in_turn([lambda: experiment(RUNS), lambda: whole(key)], budget=12)
 
     few = experiment(8)
     replayed = [few.replay("CKF", index) for index in range(8)]

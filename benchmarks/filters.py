@@ -34,37 +34,45 @@ def compare(problem, thorough):
     ys, inputs = problem.data(steps=problems.STEPS if thorough else 50)
     count, tolerance = ys[..., 0].size, hundredth_of_deviation(problem, ys[0], inputs)
 
-    def against(work, name, ours, peer):
-        theirs = timing.measure(peer, ys)
-        timing.require_agreement(f"{work}, {name}", ours.result, theirs.result, tolerance)
-        return row(work, name, ours, theirs, count), theirs
+    calls = {
+        "ckf()": means(problem, kj.ckf(), inputs),
+        "cubature": peer_means(peers.dynamax_cubature(problem, inputs)),
+        "ekf()": means(problem, kj.ekf(), inputs),
+        "extended": peer_means(peers.dynamax_extended(problem, inputs)),
+    }
+    if thorough:
+        single, rounded = means(problem, kj.ckf(), dtype=np.float32), ys.astype(np.float32)
+        calls |= {
+            "cuthbert": jax.jit(jax.vmap(peers.cuthbert_extended(problem))),
+            "robust()": means(problem, kj.robust()),
+            "hhckf()": means(problem, kj.hhckf()),
+            "ckf(), float32": lambda _: single(rounded),
+        }
+    times = dict(zip(calls, timing.in_turn(list(calls.values()), ys), strict=True))
 
-    cubature = timing.measure(means(problem, kj.ckf(), inputs), ys)
-    line, dynamax = against(
-        "ckf()", "dynamax", cubature, peer_means(peers.dynamax_cubature(problem, inputs))
-    )
-    yield line
-    extended = timing.measure(means(problem, kj.ekf(), inputs), ys)
-    peer = peer_means(peers.dynamax_extended(problem, inputs))
-    yield against("ekf()", "dynamax", extended, peer)[0]
+    def against(work, other, label, tolerance):
+        timing.require_agreement(
+            f"{work}, {label}", times[work].result, times[other].result, tolerance
+        )
+        return row(work, label, times[work], times[other], count)
+
+    yield against("ckf()", "cubature", "dynamax", tolerance)
+    yield against("ekf()", "extended", "dynamax", tolerance)
     if not thorough:
         return
-    peer = jax.jit(jax.vmap(peers.cuthbert_extended(problem)))
-    yield against("ekf()", "cuthbert", extended, peer)[0]
-    for name in ("robust", "hhckf"):
-        ours = timing.measure(means(problem, getattr(kj, name)()), ys)
-        yield row(f"{name}()", "dynamax, plain cubature", ours, dynamax, count)
-    single = timing.measure(means(problem, kj.ckf(), dtype=np.float32), ys.astype(np.float32))
-    timing.require_agreement("float32", single.result, cubature.result, 10 * tolerance)
-    yield row("ckf(), float32", "ours in float64", single, cubature, count)
+    yield against("ekf()", "cuthbert", "cuthbert", tolerance)
+    for work in ("robust()", "hhckf()"):
+        yield row(work, "dynamax, plain cubature", times[work], times["cubature"], count)
+    yield against("ckf(), float32", "ckf()", "ours in float64", 10 * tolerance)
     yield one_long_run(problem)
     yield online(problem, np.asarray(ys[0]), tolerance)
 
 
 def one_long_run(problem):
     ys = problem.data(1, LONG_RUN)[0][0]
-    ours, run = timing.measure(means(problem, kj.ckf()), ys), peers.dynamax_cubature(problem)
-    theirs = timing.measure(jax.jit(lambda ys: run(ys).filtered_means), ys)
+    run = peers.dynamax_cubature(problem)
+    calls = means(problem, kj.ckf()), jax.jit(lambda ys: run(ys).filtered_means)
+    ours, theirs = timing.in_turn(calls, ys)
     tolerance = hundredth_of_deviation(problem, ys)
     timing.require_agreement("long run", ours.result, theirs.result, tolerance)
     return row("ckf(), one long run", "dynamax", ours, theirs, LONG_RUN)
@@ -81,7 +89,7 @@ def online(problem, ys, tolerance):
             found.append(estimate.mean)
         return found
 
-    ours, theirs = timing.measure(track), timing.measure(peers.filterpy_cubature, problem, ys)
+    ours, theirs = timing.in_turn([track, lambda: peers.filterpy_cubature(problem, ys)])
     timing.require_agreement("step, FilterPy", ours.result, theirs.result, tolerance)
     return row("step() from Python", "FilterPy", ours, theirs, len(ys))
 

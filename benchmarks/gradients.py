@@ -23,13 +23,13 @@ def compare(problem):
 
         return jnp.sum(jax.vmap(run)(ys))
 
-    def measure(log_likelihood):
-        arguments = problem.Q, problem.R, ys
-        gradient = jax.jit(jax.grad(log_likelihood, argnums=(0, 1))).lower(*arguments).compile()
-        memory = gradient.memory_analysis().temp_size_in_bytes / count
-        return timing.measure(gradient, *arguments), memory
-
-    (fast, our_memory), (slow, their_memory) = measure(ours), measure(theirs)
+    arguments = problem.Q, problem.R, ys
+    gradients = [
+        jax.jit(jax.grad(log_likelihood, argnums=(0, 1))).lower(*arguments).compile()
+        for log_likelihood in (ours, theirs)
+    ]
+    our_memory, their_memory = (g.memory_analysis().temp_size_in_bytes / count for g in gradients)
+    fast, slow = timing.in_turn(gradients, *arguments, budget=12)
     # dynamax is given the first prediction, so one step in its gradient lacks the term in Q.
     for cov, found, expected in zip((problem.Q, problem.R), fast.result, slow.result, strict=True):
         deviations = np.sqrt(np.diagonal(cov))

@@ -39,8 +39,12 @@ def main():
             min(fresh("first_call", library) for _ in range(3))
             for library in ("kalmanjax", "dynamax")
         )
-        one, two = fresh("wall_time"), fresh("wall_time", cores=2)
-        avx2 = fresh("wall_time", KALMANJAX_CPU="haswell") if has_avx2() else float("nan")
+        settings = {}, {"cores": 2}, {"KALMANJAX_CPU": "haswell"} if has_avx2() else None
+        rounds = [
+            [np.nan if each is None else fresh("wall_time", **each) for each in settings]
+            for _ in range(3)
+        ]
+        one, two, avx2 = np.min(rounds, axis=0)
         rows.append((name, ours, theirs, ours / theirs, one / two, one / avx2))
     header = "Problem", "First call, s", "dynamax's, s", "Ratio", "Two cores", "AVX2 code"
     timing.print_table("ckf(): the first call, and speeds relative to one core", header, rows)

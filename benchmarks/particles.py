@@ -51,7 +51,7 @@ def main():
     for problem in (problems.turn(), problems.ranges()):
         ys = problem.data(1, STEPS)[0][0]
         functions = our_means(problem), cuthbert_means(problem)
-        ours, theirs = (timing.measure(function, ys, KEY) for function in functions)
+        ours, theirs = timing.in_turn(functions, ys, KEY)
         cov = np.asarray(kj.filter(problem.model(), kj.ckf(), ys).cov)
         deviations = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
         # They draw different particles, so they agree only to within the estimate's own spread.

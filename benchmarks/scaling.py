@@ -35,8 +35,8 @@ def growth():
 def back_ends(problem, runs, steps):
     """Nanoseconds per run and step, with `backend="auto"` and on XLA."""
     ys = problem.data(runs, steps)[0]
-    calls = (filters.means(problem, kj.ckf(), backend=backend) for backend in ("auto", "xla"))
-    auto, xla = (timing.measure(call, ys, budget=0.3) for call in calls)
+    calls = [filters.means(problem, kj.ckf(), backend=backend) for backend in ("auto", "xla")]
+    auto, xla = timing.in_turn(calls, ys, budget=0.3)
     timing.require_agreement(problem.name, auto.result, xla.result, 1e-8)
     return 1e9 * auto.best / (runs * steps), 1e9 * xla.best / (runs * steps)
 

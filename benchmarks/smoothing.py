@@ -25,8 +25,8 @@ def dynamax_smoother(problem, alpha=1.0, beta=0.0, kappa=0.0):
 def compare(problem):
     ys, _ = problem.data()
     peer = dynamax_smoother(problem)
-    ours = timing.measure(means(problem, kj.ckf()), ys)
-    theirs = timing.measure(jax.jit(jax.vmap(lambda ys: peer(ys).smoothed_means)), ys)
+    calls = means(problem, kj.ckf()), jax.jit(jax.vmap(lambda ys: peer(ys).smoothed_means))
+    ours, theirs = timing.in_turn(calls, ys)
     tolerance = hundredth_of_deviation(problem, ys[0])
     timing.require_agreement(problem.name, ours.result, theirs.result, tolerance)
     times = (1e9 * seconds / ys[..., 0].size for seconds in (ours.best, ours.median, theirs.best))

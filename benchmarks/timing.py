@@ -11,6 +11,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+CALLS_PER_TURN = 4
+
 
 def use_cores(count=1):
     """Pins this process and turns on float64. Call it before JAX starts its threads."""
@@ -33,16 +35,37 @@ class Timing(NamedTuple):
     result: object
 
 
-def measure(call, *args, calls=20, budget=1.5, wall=False):
-    """Times a first call, then up to `calls` more: at least three, and more within the budget."""
+def in_turn(functions, *args, calls=20, budget=4.0, wall=False):
+    """Times a first call of each, then up to `calls` more, while they average under `budget`.
+
+    They take turns, so that a busy spell of a shared host cannot fall on one side of a ratio alone.
+    A turn is several calls, because the first pays for the memory that the other side disturbed.
+    """
     clock = time.perf_counter if wall or accelerated() else time.process_time
-    times = []
-    while len(times) <= min(3, calls) or (len(times) <= calls and sum(times[1:]) < budget):
-        result = None  # Freed before the clock starts.
-        start = clock()
-        result = jax.block_until_ready(call(*args))
-        times.append(clock() - start)
-    return Timing(min(times[1:]), statistics.median(times[1:]), times[0], result)
+    times, results = [[] for _ in functions], [None] * len(functions)
+
+    def take_turns(count):
+        for index, function in enumerate(functions):
+            for _ in range(count):
+                results[index] = None  # Freed before the clock starts.
+                start = clock()
+                results[index] = jax.block_until_ready(function(*args))
+                times[index].append(clock() - start)
+
+    take_turns(1)
+    for done in range(0, calls, CALLS_PER_TURN):
+        take_turns(min(CALLS_PER_TURN, calls - done))
+        if statistics.mean(sum(each[1:]) for each in times) > budget:
+            break
+    return [
+        Timing(min(later), statistics.median(later), first, result)
+        for (first, *later), result in zip(times, results, strict=True)
+    ]
+
+
+def measure(call, *args, calls=20, budget=1.5, wall=False):
+    """Times one function alone."""
+    return in_turn([call], *args, calls=calls, budget=budget, wall=wall)[0]
 
 
 def in_fresh_process(module, function, *args, cores=1, **environment):
