@@ -35,7 +35,7 @@ class Node:
     ) -> None:
         self.graph, self.op, self.args, self.dtype, self.detail = graph, op, args, dtype, detail
         self.value: Any = None  # of a constant
-        self.lanes = 1  # two if `pairing` made it stand for two scalars
+        self.lanes = 1  # more if it stands for several scalars of a single run
         self.origin: int = graph.equation
         scope = 0
         for arg in args:
@@ -350,7 +350,17 @@ def divide(a: Node, b: Node) -> Node:
             return a * reciprocal
     if a.op == "neg":
         return -divide(a.args[0], b)
+    if _is_guarded(b, a) and a.graph.is_finite(a):
+        return select(b.args[0], 0, a.like(1))
     return a.apply("div", b)
+
+
+def _is_guarded(guarded: Node, x: Node) -> bool:
+    """Whether it is `where(x == 0, 1, x)`."""
+    if guarded.op != "select" or guarded.args[2] is not x or guarded.args[1].value != 1:
+        return False
+    test = guarded.args[0]
+    return test.op == "eq" and test.args[0] is x and test.args[1].value == 0
 
 
 def fma(a: Node, b: Any, c: Any) -> Node:

@@ -1,16 +1,13 @@
 """LLVM IR for one straight run of nodes, with one run of the batch in each vector lane."""
 
-import struct
-from dataclasses import dataclass, field
-from functools import cache
-
 import numpy as np
 
 from kalmanjax.lanes.graph import BOOL, Node
 from kalmanjax.lanes.layout import Layout, Place
+from kalmanjax.lanes.operands import ARGUMENTS, Function, Module, literal
+from kalmanjax.lanes.registers import evictions
 
 FLOAT64 = np.dtype("float64")
-ARGUMENTS = "ptr %memory, i64 %row, i64 %swap"  # of every function; see `Place`
 FLOAT_OPS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
 INTEGER_OPS = {  # signed, unsigned
     **{op: (op, op) for op in ("add", "sub", "mul", "and", "or", "xor", "shl")},
@@ -20,97 +17,28 @@ INTEGER_OPS = {  # signed, unsigned
 }
 
 
-@dataclass
-class Module:
-    """What the functions of one kernel share."""
+def write_function(module: Module, layout: Layout, nodes: list[Node], registers: int = 0) -> str:
+    """Add a function that computes `nodes` to the module, and return its name.
 
-    varying: set[Node]
-    definitions: dict[str, str] = field(default_factory=dict)
-
-
-def write_function(module: Module, layout: Layout, nodes: list[Node]) -> str:
-    """Add a function that computes `nodes` to the module, and return its name."""
-    writer = Writer(module, layout)
+    It keeps at most `registers` values at hand. With zero, LLVM decides.
+    """
+    evicted = evictions(nodes, registers) if registers else {}
+    spilled = {value for values in evicted.values() for value in values}.intersection(nodes)
+    temporary = [node for node in nodes if node in spilled and node not in layout.places]
+    for node in temporary:
+        layout.borrow(node)
+    writer = Writer(module, layout, spilled if registers else None)
     for node in nodes:
         writer.write(node)
+        for value in evicted.get(node, ()):
+            writer.names.pop(value, None)
+    for node in temporary:
+        layout.give_back(node)
     return writer.define("void")
 
 
-def literal(node: Node) -> str:
-    if node.dtype.kind == "f":
-        return "0x" + struct.pack(">d", node.value).hex()
-    return str(
-        -int(node.value) if node.dtype == BOOL else int(node.value.view(f"i{node.dtype.itemsize}"))
-    )
-
-
-class Writer:
-    """Writes the body of a function of `ARGUMENTS`."""
-
-    def __init__(self, module: Module, layout: Layout) -> None:
-        self.module, self.layout, self.width = module, layout, layout.width
-        self.block, self.lines = "entry", ["entry:"]
-        self.names: dict[Node, str] = {}
-        self.bases = {(0, 0): "%memory"}
-        self.element = cache(self._element)
-
-    @property
-    def bits(self) -> str:
-        return self.vector("i1")
-
-    def type(self, dtype: np.dtype) -> str:
-        return self.vector(self.element(dtype))
-
-    def define(self, result_type: str, result: str = "") -> str:
-        name = f"@function{len(self.module.definitions)}"
-        memory = f"ptr dereferenceable({max(self.layout.size, 1)}) %memory"
-        header = f"define internal {result_type} {name}({memory}, i64 %row, i64 %swap) #0 {{"
-        lines = [header, *self.lines, f"ret {result_type} {result}", "}"]
-        self.module.definitions[name] = "\n".join(lines)
-        return name
-
-    def _element(self, dtype: np.dtype) -> str:
-        if dtype.kind == "f":
-            return "double" if dtype.itemsize == 8 else "float"
-        return f"i{8 * self.layout.itemsize(dtype)}"
-
-    def vector(self, element: str) -> str:
-        return element if self.width == 1 else f"<{self.width} x {element}>"
-
-    def splat(self, dtype: np.dtype, text: object) -> str:
-        return str(text) if self.width == 1 else f"splat ({self.element(dtype)} {text})"
-
-    def let(self, code: str) -> str:
-        name = f"%v{len(self.lines)}"
-        self.lines.append(f"{name} = {code}")
-        return name
-
-    def address(self, place: Place) -> str:
-        base = place.stride, place.swaps
-        if base not in self.bases:
-            row = self.let(f"mul i64 %row, {place.stride}")
-            offset = self.let(f"add i64 {row}, {self.let(f'mul i64 %swap, {place.swaps}')}")
-            self.bases[base] = self.let(f"getelementptr i8, ptr %memory, i64 {offset}")
-        return self.let(f"getelementptr i8, ptr {self.bases[base]}, i64 {place.offset}")
-
-    def value(self, node: Node) -> str:
-        name = self.names.get(node)
-        if name is None:
-            if node.value is not None:
-                name = self.splat(node.dtype, literal(node))
-            else:  # No function writes what it loads, so LLVM may load again instead of spilling.
-                address = self.address(self.layout.places[node])
-                name = self.let(
-                    f"load {self.type(node.dtype)}, ptr {address}, align 1, !invariant.load !0"
-                )
-            self.names[node] = name
-        return name
-
-    def typed(self, node: Node) -> str:
-        return f"{self.type(node.dtype)} {self.value(node)}"
-
-    def store(self, node: Node, address: str) -> None:
-        self.lines.append(f"store {self.typed(node)}, ptr {address}, align 1")
+class Writer(Function):
+    """Writes the instructions of each kind of node."""
 
     def condition(self, node: Node) -> str:
         return self.let(f"icmp slt {self.typed(node)}, zeroinitializer")
@@ -120,11 +48,6 @@ class Writer:
         return self.let(
             f"icmp ne i{width} {self.let(f'bitcast {self.bits} {condition} to i{width}')}, 0"
         )
-
-    def lane(self, node: Node, lane: int) -> str:
-        if self.width == 1:
-            return self.value(node)
-        return self.let(f"extractelement {self.typed(node)}, i32 {lane}")
 
     def intrinsic(self, name: str, dtype: np.dtype, *args: str) -> str:
         """LLVM declares an intrinsic on first use, and takes its variant from the types."""
@@ -219,21 +142,7 @@ class Writer:
         return self.choose(self.condition(condition), node.dtype, self.value(yes), self.value(no))
 
     def _shuffle(self, node: Node) -> str:
-        """Each lane is the lane that `detail` names of an argument. LLVM finds the instructions."""
-        scalars = []
-        for source, lane in zip(node.args, node.detail, strict=True):
-            self.width = source.lanes
-            scalars.append(self.lane(source, lane))
-        self.width = node.lanes
-        return self.from_lanes(node.dtype, scalars)
-
-    def from_lanes(self, dtype: np.dtype, scalars: list[str]) -> str:
-        if self.width == 1:
-            return scalars[0]
-        result, vector, element = "poison", self.type(dtype), self.element(dtype)
-        for lane, scalar in enumerate(scalars):
-            result = self.let(f"insertelement {vector} {result}, {element} {scalar}, i32 {lane}")
-        return result
+        return self.shuffle(node.args, node.detail)
 
     def _view(self, node: Node) -> str:
         return self.let(f"bitcast {self.typed(node.args[0])} to {self.type(node.dtype)}")
@@ -306,6 +215,22 @@ class Writer:
         self.lines += [f"br i1 {needed}, label %divert, label %stay", "divert:"]
         self.lines += [f"tail call void {node.detail}({ARGUMENTS})", "ret void", "stay:"]
         self.block = "stay"
+
+    def _call_if(self, node: Node) -> str:
+        """Store the arguments and make the calls if any lane asks. The value is the condition."""
+        (where, *args), (targets, code) = node.args, node.detail
+        needed = self.any_lane(self.condition(where))
+        values = list(map(self.typed, args))
+        slots = [self.address(self.layout.places[target]) for target in targets]
+        rare, self.block = f"rare{len(self.lines)}", f"after{len(self.lines)}"
+        self.lines += [f"br i1 {needed}, label %{rare}, label %{self.block}, !prof !1", f"{rare}:"]
+        self.lines += map("store {}, ptr {}, align 1".format, values, slots)
+        self.lines += [*code, f"br label %{self.block}", f"{self.block}:"]
+        return self.value(where)
+
+    def _result(self, node: Node) -> str:
+        address = self.address(self.layout.places[node.detail])
+        return self.let(f"load {self.type(node.dtype)}, ptr {address}, align 1")
 
     def _libm(self, node: Node) -> str:
         """Behind a branch. Only routines have these; their memory starts with room for the call."""

@@ -10,11 +10,12 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from kalmanjax.lanes import passes
+from kalmanjax.lanes import inlining, passes, shuffles
 from kalmanjax.lanes.flatten import Step
 from kalmanjax.lanes.graph import BOOL, Loop, Node
-from kalmanjax.lanes.instructions import ARGUMENTS, Module, Writer, write_function
+from kalmanjax.lanes.instructions import Writer, write_function
 from kalmanjax.lanes.layout import Layout, State
+from kalmanjax.lanes.operands import ARGUMENTS, Module
 from kalmanjax.lanes.program import Scan
 from kalmanjax.lanes.routines import Routines
 
@@ -77,10 +78,11 @@ class Kernel:
 
 
 def write_kernel(
-    step: Step, scan: Scan, nodes: list[Node], layout: Layout, vector_bytes: int
+    step: Step, scan: Scan, nodes: list[Node], layout: Layout, vector_bytes: int, registers: int
 ) -> Kernel:
+    """With zero `registers`, a step is written plainly and LLVM finds the registers."""
     tile, inputs, outputs = layout.place_operands(step.time, *scan.split(step.inputs), step.outputs)
-    assembler = _Assembler(nodes, step, layout, vector_bytes)
+    assembler = _Assembler(nodes, step, layout, vector_bytes, registers)
     prepare = "\n".join(assembler.body(assembler.bodies[0]))
     carry = layout.states[step.time]
     entry_points = ENTRY_POINTS.format(
@@ -103,8 +105,10 @@ def _make_current(state: State, name: str) -> list[str]:
 
 
 class _Assembler:
-    def __init__(self, nodes: list[Node], step: Step, layout: Layout, vector_bytes: int) -> None:
-        self.step, self.layout = step, layout
+    def __init__(
+        self, nodes: list[Node], step: Step, layout: Layout, vector_bytes: int, registers: int
+    ) -> None:
+        self.step, self.layout, self.registers = step, layout, registers
         self.entry_points: dict[str, str] = {}
         looks_up = layout.width > 1 and any(node.op == "lookup" for node in nodes)
         self.module = Module(passes.varying_nodes(nodes) if looks_up else set())
@@ -112,13 +116,18 @@ class _Assembler:
         self.batches: dict[Node, list[str]] = {}
         self.bodies = passes.hoist_invariants(nodes)
         layout.place_loops(nodes)
-        for body in self.bodies.values():
+        parts = [node for node in nodes if node.op == "part"]
+        for scope, body in self.bodies.items():
             body[:] = passes.batch_calls(body)
+            if registers and layout.width == 1 and scope >= step.time.scope:
+                body[:] = inlining.widen_calls(body, parts, routines)
             self.batches |= {
                 node: routines.batch(node.detail) for node in body if node.op == "batch"
             }
-        for node in nodes:
-            if node.op == "part":
+        if layout.width == 1:
+            shuffles.simplify(self.bodies.values())
+        for node in parts:
+            if node.op == "part":  # still, since its call was not written out
                 call = node.args[0]
                 layout.places[node] = layout.places["column", call, len(call.args) + node.detail]
         for body in self.bodies.values():
@@ -146,7 +155,7 @@ class _Assembler:
                     if last_read.get(node, k) > k and node not in self.layout.places:
                         self.layout.borrow(node)
                         expiring[last_read[node]].append(node)
-                name = write_function(self.module, self.layout, segment)
+                name = write_function(self.module, self.layout, segment, self.registers)
                 code.append(f"call void {name}({ARGUMENTS})")
             for node in expiring[k]:
                 self.layout.give_back(node)

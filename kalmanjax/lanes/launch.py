@@ -45,11 +45,13 @@ def prepare(scan: Scan) -> Launch:
     optimise = scan.length * vectors > max(BRIEF, len(nodes) // 20)
     if optimise and vectors >= 8 and len(nodes) <= SHORT_STEP:
         width *= 2
+    fits = width * float_bytes <= vector_bytes
+    registers = machine.target().registers if optimise and fits else 0
     if width == 1:
         vector_bytes = min(vector_bytes, SINGLE_RUN_BYTES)
         if optimise:
-            nodes = pairing.pair_scalars(nodes, step.time, float_bytes)
-    kernel = write_kernel(step, scan, nodes, Layout(width, float_bytes), vector_bytes)
+            nodes = pairing.pair_scalars(nodes, step.time, float_bytes, vector_bytes)
+    kernel = write_kernel(step, scan, nodes, Layout(width, float_bytes), vector_bytes, registers)
     return _plan(scan, kernel, handler.lease(kernel.source, optimise), len(nodes))
 
 

@@ -39,6 +39,11 @@ class Target:
         features = set(self.features.split(","))
         return 64 if "+avx512vl" in features else 32 if features & {"+avx", "+avx2"} else 16
 
+    @property
+    def registers(self) -> int:
+        """How many vectors fit in the CPU."""
+        return 16 if self.triple.startswith("x86") and self.vector_bytes < 64 else 32
+
     def machine(self, optimise: bool = True) -> Any:
         family = llvm().Target.from_triple(self.triple)
         return family.create_target_machine(self.cpu, self.features, int(optimise), "pic", "small")

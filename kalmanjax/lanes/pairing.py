@@ -1,9 +1,9 @@
-"""Lets a single run use vector instructions, on two of its own scalars at a time.
+"""Lets a single run use vector instructions, on two or four of its own scalars at a time.
 
-Two like operations from one array equation make a pair. Pairs grow from a seed towards their
-operands, since operands that are paired alike need no shuffle (Larsen and Amarasinghe, "Exploiting
-superword level parallelism", 2000). No operation changes, so no bit of a result does. Wider groups
-are slower: their shuffles take three cycles, and a step is mostly a chain.
+Two like operations from one array equation make a pair, and two like pairs make another. Pairs grow
+from a seed towards their operands, since operands that are paired alike need no shuffle (Larsen and
+Amarasinghe, "Exploiting superword level parallelism", 2000). No operation changes, so no bit of a
+result does.
 """
 
 import math
@@ -15,6 +15,7 @@ import numpy as np
 
 from kalmanjax.lanes.graph import BOOL, Loop, Node
 from kalmanjax.lanes.schedule import start_times
+from kalmanjax.lanes.shuffles import gather, take_from, vector_like
 
 Pair = tuple[Node, Node]
 Rank = tuple[int, int]
@@ -23,26 +24,46 @@ COSTS = {  # in instructions
     **dict.fromkeys(("add", "sub", "mul", "fmuladd", "neg", "abs", "min", "max"), 1),
     **dict.fromkeys(("select", "lt", "le", "eq", "and", "or", "not"), 1),
     **dict.fromkeys(("div", "sqrt"), 4),
+    "call": 1,
+    "part": 0,
 }
+CHOICES = ("select", "lt", "le", "eq", "and", "or", "not")
 SAMPLE = 200  # pairs of a tree, by which its seed is judged
+WIDE_MARGIN = 5  # instructions that a tree of four lanes must save, since its shuffles are slower
 
 
-def pair_scalars(nodes: list[Node], time: Loop, float_bytes: int) -> list[Node]:
+def pair_scalars(nodes: list[Node], time: Loop, float_bytes: int, vector_bytes: int) -> list[Node]:
     """`nodes`, with a vector in place of each pair that saves work in every step."""
-    ranks = _ranks(nodes)
-    repeated = {node: rank for node, rank in ranks.items() if node.scope >= time.scope}
-    search = _Search(repeated, {BOOL, np.dtype(f"f{float_bytes}")})
-    return _rewrite(sorted(nodes, key=ranks.__getitem__), search.choose())
+    dtypes = {BOOL, np.dtype(f"f{float_bytes}")}
+    for lanes in (1, 2):
+        if 2 * lanes * float_bytes <= vector_bytes:
+            ranks = _ranks(nodes)
+            repeated = {node: rank for node, rank in ranks.items() if node.scope >= time.scope}
+            pair_of = _Search(repeated, dtypes, lanes).choose()
+            nodes = _rewrite(sorted(nodes, key=ranks.__getitem__), pair_of, lanes)
+    # A scalar choice would become a branch, and LLVM would put off its operands until then.
+    for node in nodes:
+        if node.op in CHOICES and node.scope >= time.scope and dtypes.issuperset(_types(node)):
+            node.lanes = max(node.lanes, 2)
+    return nodes
 
 
 def _ranks(nodes: list[Node]) -> dict[Node, Rank]:
-    """A node's equation and its depth there. Nodes of equal rank cannot depend on each other."""
+    """A node's equation and its depth there. Operations of equal rank are independent."""
     ranks: dict[Node, Rank] = {}
     for node in nodes:
         origin, depth = max((ranks[arg] for arg in node.args), default=(0, 0))
-        is_first = node.origin > origin and node.op != "store"
-        ranks[node] = (node.origin, 0) if is_first else (origin, depth + 1)
+        if node.op == "shuffle":
+            ranks[node] = origin, depth
+        elif node.origin > origin and node.op != "store":
+            ranks[node] = node.origin, 0
+        else:
+            ranks[node] = origin, depth + 1
     return ranks
+
+
+def _types(node: Node) -> tuple[np.dtype, ...]:
+    return tuple(x.dtype for x in (node, *node.args))
 
 
 def _operands(pair: Pair) -> Iterator[Pair]:
@@ -50,17 +71,25 @@ def _operands(pair: Pair) -> Iterator[Pair]:
 
 
 class _Search:
-    def __init__(self, repeated: dict[Node, Rank], dtypes: set[np.dtype]) -> None:
-        self.repeated = repeated
+    def __init__(self, repeated: dict[Node, Rank], dtypes: set[np.dtype], lanes: int) -> None:
+        self.repeated, self.lanes = repeated, lanes
         self.earliest, self.latest = start_times(list(repeated))
         self.pair_of: dict[Node, Pair] = {}
+        self.readers: dict[Node, list[Node]] = defaultdict(list)
+        for node in repeated:
+            for arg in node.args:
+                self.readers[arg].append(node)
         alike = defaultdict(list)
         for node, rank in repeated.items():
-            types = tuple(x.dtype for x in (node, *node.args))
-            if node.op in COSTS and dtypes.issuperset(types):
-                alike[rank, node.scope.bit_length(), node.op, node.detail, types].append(node)
+            if node.lanes == lanes and COSTS.get(node.op) and dtypes.issuperset(_types(node)):
+                results = tuple(part.detail for part in self.parts(node))
+                kind = node.op, node.detail, _types(node), results
+                alike[rank, node.scope.bit_length(), kind].append(node)
         self.groups = list(alike.values())
         self.group_of = {node: group for group in self.groups for node in group}
+
+    def parts(self, node: Node) -> list[Node]:
+        return self.readers[node] if node.op == "call" else []
 
     def choose(self) -> dict[Node, Pair]:
         """Keep each tree that saves anything, trying the most promising seeds first."""
@@ -84,10 +113,14 @@ class _Search:
     def grow(self, seed: Pair, largest: float = math.inf) -> list[Pair]:
         tree: list[Pair] = []
         for a, b in (pending := [seed]):
-            if len(tree) < largest and self.can_pair(a, b):
-                self.pair_of[a] = self.pair_of[b] = pair = a, b
-                tree.append(pair)
-                pending.extend(_operands(pair))
+            if a.op == b.op == "part":  # a call and all of its results pair together
+                pending.append((a.args[0], b.args[0]))
+            elif len(tree) < largest and self.can_pair(a, b):
+                parts = zip(self.parts(a), self.parts(b), strict=True)
+                for pair in ((a, b), *parts):
+                    self.pair_of[pair[0]] = self.pair_of[pair[1]] = pair
+                    tree.append(pair)
+                pending.extend(_operands((a, b)))
         return tree
 
     def can_pair(self, a: Node, b: Node) -> bool:
@@ -105,48 +138,46 @@ class _Search:
             del self.pair_of[a], self.pair_of[b]
 
     def saving(self, tree: list[Pair]) -> float:
-        """A shuffle counts half if it is a copy, which others share, or merges into a load."""
-        shuffles = sum(
-            0.5 if a is b or a.op == b.op == "part" else 1
+        saved = sum(COSTS[a.op] for a, _ in tree) - sum(
+            _gathering_cost(a, b)
             for a, b in {operand for pair in tree for operand in _operands(pair)}
             if self.pair_of.get(a) != (a, b) and (a in self.repeated or b in self.repeated)
         )
-        return sum(COSTS[a.op] for a, _ in tree) - shuffles
+        if self.lanes == 1:
+            return saved
+        extracted = sum(any(x not in self.pair_of for x in self.readers[b]) for _, b in tree)
+        return saved - extracted - WIDE_MARGIN
 
 
-def _rewrite(nodes: list[Node], pair_of: dict[Node, Pair]) -> list[Node]:
-    """Each paired node becomes a lane of its vector, for any scalar that still reads it."""
+def _gathering_cost(a: Node, b: Node) -> float:
+    """A copy counts half, since others share it. A copy of a copy replaces that."""
+    if a is not b:
+        return 1
+    is_copy = a.op == "shuffle" and a.lanes == 2 and len(set(a.args)) == len(set(a.detail)) == 1
+    return 0 if is_copy else 0.5
+
+
+def _rewrite(nodes: list[Node], pair_of: dict[Node, Pair], lanes: int) -> list[Node]:
+    """Each paired node becomes a half of its vector, for anything that still reads it."""
     vectors: dict[Pair, Node] = {}
     written: list[Node] = []
 
     def operand(pair: Pair) -> Node:
         if pair not in vectors:
-            written.append(vectors.setdefault(pair, _gather(pair)))
+            vectors[pair] = gather([(half, lane) for half in pair for lane in range(lanes)])
+            if vectors[pair].value is None:
+                written.append(vectors[pair])
         return vectors[pair]
 
     for node in nodes:
         if pair := pair_of.get(node):
             if pair not in vectors:
                 args = tuple(map(operand, _operands(pair)))
-                vectors[pair] = _vector(node, node.op, args, node.detail)
+                vectors[pair] = vector_like(node, node.op, args, node.detail, 2 * lanes)
                 written.append(vectors[pair])
-            node.op, node.args, node.detail = "shuffle", (vectors[pair],), (pair.index(node),)
+            if node.op == "call":
+                continue
+            take_from(node, vectors[pair], lanes * pair.index(node))
         written.append(node)
     read = {arg for node in written for arg in node.args}
     return [node for node in written if node in read or node.op != "shuffle"]
-
-
-def _gather(pair: Pair) -> Node:
-    a, b = pair
-    if a is b and a.value is not None:
-        constant = _vector(a, "constant", (), None)
-        constant.value = a.value
-        return constant
-    args = tuple(x.args[0] if x.op == "shuffle" else x for x in pair)
-    return _vector(a, "shuffle", args, tuple(x.detail[0] if x.op == "shuffle" else 0 for x in pair))
-
-
-def _vector(like: Node, op: str, args: tuple[Node, ...], detail: object) -> Node:
-    vector = Node(like.graph, op, args, like.dtype, detail)
-    vector.lanes = 2
-    return vector

@@ -65,41 +65,67 @@ def drop_guards(nodes: list[Node]) -> list[Node]:
     """Turn `where(c, a, rsqrt(where(c, 1, x)))` into `where(c, a, rsqrt(x))`, and the like.
 
     The inner choice keeps NaN out of derivatives, which have been taken by now. It changes only
-    lanes that the outer one drops, yet it lies on the longest chain of a factorisation.
+    lanes that the outer one drops, yet it lies on the longest chain of a factorisation. What is
+    left of a root, `where(x == 0, 0, sqrt(x))`, needs no choice at all.
     """
     uses = Counter(arg for node in nodes for arg in node.args)
-    guards = set()
     for outer, side in itertools.product((node for node in nodes if node.op == "select"), (1, 2)):
         slow = outer.args[side]
         while slow.op in SLOW and uses[slow] == 1:
             inner = slow.args[-1]
-            if inner.op == "select" and inner.args[0] is outer.args[0] and uses[inner] == 1:
+            if inner.op == "select" and inner.args[0] is outer.args[0]:
                 slow.args = (*slow.args[:-1], inner.args[side])
-                guards.add(inner)
                 break
             slow = inner
-    return [node for node in nodes if node not in guards]
+        if side == 2 and _is_plain_root(*outer.args):
+            outer.op, outer.args = "sqrt", outer.args[2].args
+    read, kept = set[Node](), []
+    for node in reversed(nodes):
+        if node in read or node.op not in ("select", "eq", "sqrt"):
+            read.update(node.args)
+            kept.append(node)
+    return kept[::-1]
+
+
+def _is_plain_root(condition: Node, yes: Node, no: Node) -> bool:
+    return (
+        (condition.op, yes.value, no.op) == ("eq", 0, "sqrt")
+        and condition.args[0] is no.args[0]
+        and condition.args[1].value == 0
+    )
 
 
 def fuse_multiply_add(nodes: list[Node]) -> list[Node]:
-    """Merge each product that only one sum reads into that sum.
+    """Merge each product into its readers, if they are one sum, or a sum and its mirror image.
 
     Doing it here, not in LLVM, makes the rounding the same at every vector width.
     """
-    uses = Counter(arg for node in nodes for arg in node.args)
+    readers = defaultdict(list)
+    for node in nodes:
+        for arg in node.args:
+            readers[arg].append(node)
     absorbed = set()
     for node in nodes:
         if node.op not in ("add", "sub") or node.dtype.kind != "f":
             continue
-        for side in (1, 0):
-            product = node.args[side]
-            if product.op == "mul" and uses[product] == 1 and _level(product) == _level(node):
-                negated = None if node.op == "add" else 0 if side else 2
-                node.op, node.detail = "fmuladd", negated
-                node.args = (*product.args, node.args[1 - side])
+        for product in node.args[::-1]:
+            sums = readers[product]
+            if product.op == "mul" and _level(product) == _level(node) and _are_fusable(sums):
+                for total in sums:
+                    side = total.args.index(product)
+                    negated = None if total.op == "add" else 0 if side else 2
+                    total.op, total.detail = "fmuladd", negated
+                    total.args = (*product.args, total.args[1 - side])
                 absorbed.add(product)
                 break
     return [node for node in nodes if node not in absorbed]
+
+
+def _are_fusable(sums: list[Node]) -> bool:
+    if len(sums) != 2:
+        return len(sums) == 1
+    first, second = sums
+    return {first.op, second.op} == {"add", "sub"} and set(first.args) == set(second.args)
 
 
 def _level(node: Node) -> int:
@@ -140,6 +166,7 @@ def batch_calls(body: list[Node]) -> list[Node]:
             store = Node(node.graph, "store", (arg,), arg.dtype, ("column", node, k))
             order[store] = stage, order.get(arg, (0, 0))[1]
     for (stage, _, dtype), calls in batches.items():
+        calls.sort(key=lambda call: -call.lanes)  # so that no pair straddles two vectors
         order[Node(calls[0].graph, "batch", (), dtype, calls)] = stage, len(body)
     return sorted(order, key=order.__getitem__)
 

@@ -9,9 +9,10 @@ from collections import defaultdict
 
 from kalmanjax.lanes.graph import Node
 
-SLOW = {"sqrt": 21, "div": 13}  # cycles until the result
+SLOW = {"sqrt": 20, "div": 13}  # cycles until the result
+DIVIDER = {"sqrt": 8.5, "div": 4.5}  # cycles until the next of either can start
 QUICK = dict.fromkeys(("and", "or", "not", "neg", "abs", "view", "shuffle"), 1)
-LATENCY = {**SLOW, **QUICK, "select": 2}
+LATENCY = {**SLOW, **QUICK, "select": 2, "add": 3, "sub": 3, "mul": 3}
 USUAL_LATENCY = 4
 ISSUED_PER_CYCLE = 2
 REACH = 200  # how far ahead to look for something to do; farther costs registers
@@ -38,23 +39,21 @@ def schedule(nodes: list[Node]) -> list[Node]:
     for node, args in sources.items():
         for arg in args:
             readers[arg].append(node)
-    return fill_stalls(on_demand(sources, readers), sources, readers)
+    return defer_shuffles(fill_stalls(on_demand(sources, readers), sources, readers), readers)
 
 
 def on_demand(sources: dict[Node, list[Node]], readers: dict[Node, list[Node]]) -> list[Node]:
-    """Compute a value only when the next slow operation or result needs it, longest chain first."""
-    depth: dict[Node, int] = {}
-    for node, args in sources.items():
-        depth[node] = LATENCY.get(node.op, USUAL_LATENCY) + max(
-            map(depth.__getitem__, args), default=0
-        )
+    """Compute a value only when a slow operation or result needs it, the most urgent first."""
+    earliest, latest = start_times(list(sources))
+    finish = {node: start + LATENCY.get(node.op, USUAL_LATENCY) for node, start in earliest.items()}
+    goals = [node for node in sources if node.op in SLOW or not readers[node]]
     done: dict[Node, None] = {}
-    for goal in sources:
-        path = [goal] if goal.op in SLOW or not readers[goal] else []
+    for goal in sorted(goals, key=latest.__getitem__):
+        path = [goal]
         while path:
             missing = [arg for arg in sources[path[-1]] if arg not in done]
             if missing:
-                path.append(max(missing, key=depth.__getitem__))
+                path.append(max(missing, key=finish.__getitem__))
                 continue
             node = path.pop()
             done[node] = None
@@ -74,13 +73,19 @@ def fill_stalls(
     waiting: list[tuple[float, int]] = []
     earliest: dict[Node, float] = defaultdict(float)
     issued: list[Node] = []
-    clock = 0.0
+    clock = divider_free = 0.0
     while ready or waiting:
         while waiting and (waiting[0][0] <= clock or not ready or ready[0] > len(issued) + REACH):
             time, position = heapq.heappop(waiting)
             clock = max(clock, time)
             heapq.heappush(ready, position)
-        issued.append(node := order[heapq.heappop(ready)])
+        node = order[heapq.heappop(ready)]
+        if node.op in DIVIDER:
+            if divider_free > clock:
+                heapq.heappush(waiting, (divider_free, rank[node]))
+                continue
+            divider_free = clock + DIVIDER[node.op]
+        issued.append(node)
         clock += 1 / ISSUED_PER_CYCLE
         finished = clock + LATENCY.get(node.op, USUAL_LATENCY)
         for reader in readers[node]:
@@ -90,3 +95,13 @@ def fill_stalls(
             if not unissued[reader]:
                 heapq.heappush(waiting, (earliest[reader], rank[reader]))
     return issued
+
+
+def defer_shuffles(order: list[Node], readers: dict[Node, list[Node]]) -> list[Node]:
+    """Move each to its first reader. Until then it would hold a register beside its source's."""
+    done: dict[Node, None] = {}
+    for node in order:
+        if node.op != "shuffle" or not readers[node]:
+            done |= {arg: None for arg in node.args if arg.op == "shuffle" and arg in readers}
+            done[node] = None
+    return list(done)

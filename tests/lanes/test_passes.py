@@ -145,13 +145,13 @@ def test_the_schedule_starts_a_root_early_and_works_while_it_waits():
 def test_a_long_sum_is_two_chains():
     nodes = live(lambda _, x: (None, x.sum()), xs=np.ones((100, 12)))
     earliest, _ = schedule.start_times([node for node in nodes if node.op == "add"])
-    assert len(earliest) == 11 and max(earliest.values()) == 5 * schedule.USUAL_LATENCY
+    assert len(earliest) == 11 and max(earliest.values()) == 5 * schedule.LATENCY["add"]
 
 
 def paired_operations(step):
     scan = program(lambda xs: lanes.scan(step, None, xs), np.ones((100, 4)))
     flat = flatten(scan, 10_000)
-    nodes = pairing.pair_scalars(passes.eliminate_dead(flat, scan), flat.time, 8)
+    nodes = pairing.pair_scalars(passes.eliminate_dead(flat, scan), flat.time, 8, 16)
     return Counter((node.op, node.lanes) for node in nodes if node.op in pairing.COSTS)
 
 

@@ -94,19 +94,22 @@ def test_a_kernel_that_is_not_here_is_an_error(monkeypatch):
 
 
 @pytest.mark.skipif(not machine.target().triple.startswith("x86_64"), reason="reads x86 assembly")
-def test_the_stack_stays_small_however_much_is_alive(monkeypatch):
+@pytest.mark.parametrize("registers", [16, 0])
+def test_the_stack_stays_small_however_much_is_alive(monkeypatch, registers):
     def step(carry, x):
         squares = (carry + x) ** 2
         return squares / jnp.sum(squares), None
 
     sources, size = [], 3000
+    monkeypatch.setattr(machine.Target, "registers", registers)
     monkeypatch.setattr(
         runtime.Runtime, "lease", lambda _, text, optimise: sources.append(text) or runtime.Lease(0)
     )
     jax.jit(jax.vmap(lambda xs: lanes.scan(step, jnp.ones(size), xs))).lower(XS)
     assembly = machine.target().machine().emit_assembly(machine.llvm().parse_assembly(sources[0]))
     frames = list(map(int, re.findall(r"subq\s+\$(\d+), %rsp", assembly)))
-    assert max(frames) < size / 3 * machine.target().vector_bytes
+    assert frames or registers  # LLVM spills to the stack; we spill to the workspace
+    assert max(frames, default=0) < size / 3 * machine.target().vector_bytes
 
 
 @pytest.mark.parametrize("vector_bytes", [16, 64])

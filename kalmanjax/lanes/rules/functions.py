@@ -54,11 +54,13 @@ def horner(x: Node, terms: Sequence[Any]) -> Node:
 
 
 def _fitted(x: Node, by_size: dict[int, Any]) -> Node:
+    """Steps of Estrin's scheme halve a long polynomial, and with it the chain."""
     terms = by_size[x.dtype.itemsize]
-    if len(terms) < 9:
-        return horner(x, terms)
-    square = x * x  # two chains of half the length
-    return fma(x, horner(square, terms[1::2]), horner(square, terms[::2]))
+    while len(terms) >= 9:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        odd_one = terms[-1:] if len(terms) % 2 else ()
+        terms, x = [*(fma(x, high, low) for low, high in pairs), *odd_one], x * x
+    return horner(x, terms)
 
 
 def _reduced(x: Node, period: Fraction, pieces: int) -> tuple[Node, Node]:
@@ -106,7 +108,7 @@ def _sine_and_cosine(x: Node) -> tuple[Node, Node]:
 
 # A routine, when any lane needs it, and what gives the same bits sooner otherwise. Turn rates and
 # attitude errors are small angles.
-SHORTCUTS: dict[Any, Any] = {_sine_and_cosine: (lambda x: abs(x) > 0.75, _near_zero)}
+SHORTCUTS: dict[Any, Any] = {_sine_and_cosine: (lambda x: (abs(x) > 0.75,), _near_zero)}
 
 
 def _circular(which: int, x: Node) -> Node:
