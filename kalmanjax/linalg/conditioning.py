@@ -67,7 +67,8 @@ def absorb_scalar(
     scaled = assume_finite(scales) * row
     totals = _tail_sums(jnp.append(weight * (scaled * row), noise))
     inverses = reciprocal(totals)
-    scales = jnp.where(totals[:-1] == 0, scales, scales * (totals[1:] * inverses[:-1]))
+    exact = totals[:-1] == 0
+    scales = scales * jnp.where(exact, 1, totals[1:] / jnp.where(exact, 1, totals[:-1]))
     covariances = _tail_sums(jnp.pad(rows * scaled[None, :], ((0, 0), (0, 1))))
     rows = rows - covariances[:, 1:] * (weight * row * inverses[1:])[None, :]
     return rows, scales, covariances[:, 0], totals[0]

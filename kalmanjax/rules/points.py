@@ -66,19 +66,44 @@ class AbstractPointRule(AbstractRule):
             values[:, :count] + values[:, count:],
             values[:, :count] - values[:, count:],
         )
-        value = matmul(sums, jnp.asarray(points.weights, dtype))
         slope = matmul(differences, jnp.asarray(points.weights[:, None] * points.offsets, dtype))
 
-        # Centring the pairs on their own mean keeps a large negative weight at the origin from
-        # cancelling against them.
         total = pair_weights.sum()
-        blocks = [sums - (value * jnp.asarray(2 / total, dtype))[:, None]]
+        if isinstance(pair_weights, np.ndarray) and count == belief.size and _equal(pair_weights):
+            contrasts, sizes, whole = _contrasts(sums)
+            value = whole * jnp.asarray(points.weights[0], dtype)
+            blocks, weights = [contrasts], sizes * pair_weights[0] / 4
+        else:
+            # Centring the pairs on their own mean keeps a large negative weight at the origin from
+            # cancelling against them.
+            value = matmul(sums, jnp.asarray(points.weights, dtype))
+            blocks = [sums - (value * jnp.asarray(2 / total, dtype))[:, None]]
+            weights = pair_weights / 4
         if count > belief.size:
             blocks.append(differences - matmul(slope, 2 * offsets.T))
         centre_weight = 1 / total - 1 + points.centre_bonus
-        return Linearisation(
-            value, slope, _residual(blocks, pair_weights / 4, value, centre_weight)
-        )
+        return Linearisation(value, slope, _residual(blocks, weights, value, centre_weight))
+
+
+def _equal(weights: np.ndarray) -> bool:
+    return bool((weights == weights[0]).all())
+
+
+def _contrasts(columns: Float[Array, "m k"]) -> tuple[Array, np.ndarray, Float[Array, " m"]]:
+    """`k - 1` columns and weights with the scatter of these about their mean, and their sum.
+
+    They are the differences between groups that merge two by two, as in Haar's transform. None
+    has to wait for the mean, and there is one fewer to triangularise.
+    """
+    sizes, found, weights = np.ones(columns.shape[1]), [columns[:, :0]], [np.zeros(0)]
+    while half := len(sizes) // 2:
+        first, second, rest = jnp.split(columns, [half, 2 * half], axis=1)
+        left, right, unmerged = np.split(sizes, [half, 2 * half])
+        found.append(first - second * (left / right).astype(columns.dtype)[None, :])
+        weights.append(right / (left * (left + right)))
+        columns = jnp.concatenate([first + second, rest], axis=1)
+        sizes = np.concatenate([left + right, unmerged])
+    return jnp.concatenate(found, axis=1), np.concatenate(weights), columns[:, 0]
 
 
 def _residual(blocks: list[Array], weights: Any, centre: Array, centre_weight: Any) -> Residual:
