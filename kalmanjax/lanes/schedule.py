@@ -14,7 +14,8 @@ DIVIDER = {"sqrt": 8.5, "div": 4.5}  # cycles until the next of either can start
 QUICK = dict.fromkeys(("and", "or", "not", "neg", "abs", "view", "shuffle"), 1)
 LATENCY = {**SLOW, **QUICK, "select": 2, "add": 3, "sub": 3, "mul": 3}
 USUAL_LATENCY = 4
-ISSUED_PER_CYCLE = 2
+MOVES = ("shuffle", "result")
+ISSUED_PER_CYCLE = 1.3  # nodes; their loads and spills take the rest of the slots
 REACH = 200  # how far ahead to look for something to do; farther costs registers
 
 
@@ -39,7 +40,7 @@ def schedule(nodes: list[Node]) -> list[Node]:
     for node, args in sources.items():
         for arg in args:
             readers[arg].append(node)
-    return defer_shuffles(fill_stalls(on_demand(sources, readers), sources, readers), readers)
+    return defer_moves(fill_stalls(on_demand(sources, readers), sources, readers), readers)
 
 
 def on_demand(sources: dict[Node, list[Node]], readers: dict[Node, list[Node]]) -> list[Node]:
@@ -97,11 +98,11 @@ def fill_stalls(
     return issued
 
 
-def defer_shuffles(order: list[Node], readers: dict[Node, list[Node]]) -> list[Node]:
+def defer_moves(order: list[Node], readers: dict[Node, list[Node]]) -> list[Node]:
     """Move each to its first reader. Until then it would hold a register beside its source's."""
     done: dict[Node, None] = {}
     for node in order:
-        if node.op != "shuffle" or not readers[node]:
-            done |= {arg: None for arg in node.args if arg.op == "shuffle" and arg in readers}
+        if node.op not in MOVES or not readers[node]:
+            done |= {arg: None for arg in node.args if arg.op in MOVES and arg in readers}
             done[node] = None
     return list(done)
