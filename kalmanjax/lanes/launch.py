@@ -19,7 +19,7 @@ from kalmanjax.lanes.runtime import OWN_STRUCTS, PLAN_LISTS, Lease, runtime
 
 WORK_PER_THREAD = 200_000  # vector operations, some tens of microseconds
 BRIEF = 64  # steps of one vector; so few gain less from register allocation than it costs
-SHORT_STEP = 900  # operations; so few mostly wait for each other, so a second vector is cheap
+SHORT_STEP = 400  # operations; so few mostly wait for each other, so a second vector is cheap
 SINGLE_RUN_BYTES = 32  # of a vector; a few wider instructions slow down all the scalar ones
 HUGE_RESULT = 4 << 20  # bytes
 

@@ -29,6 +29,7 @@ COSTS = {  # in instructions
 }
 CHOICES = ("select", "lt", "le", "eq", "and", "or", "not")
 SAMPLE = 200  # pairs of a tree, by which its seed is judged
+EFFORT = 1_000_000  # a step's nodes times the sample, which shrinks in a large step to compile sooner
 WIDE_MARGIN = 5  # instructions that a tree of four lanes must save, since its shuffles are slower
 
 
@@ -94,9 +95,10 @@ class _Search:
     def choose(self) -> dict[Node, Pair]:
         """Keep each tree that saves anything, trying the most promising seeds first."""
         promise, sampled = dict.fromkeys(self.seeds(), 0.0), set()
+        sample = min(SAMPLE, EFFORT / max(len(self.repeated), 1))
         for seed in promise:
             if seed not in sampled:
-                sampled.update(tree := self.grow(seed, SAMPLE))
+                sampled.update(tree := self.grow(seed, sample))
                 promise[seed] = self.saving(tree)
                 self.undo(tree)
         for seed in sorted(promise, key=promise.__getitem__, reverse=True):

@@ -11,7 +11,8 @@ from kalmanjax.lanes.program import Scan
 from kalmanjax.lanes.schedule import SLOW, schedule
 
 IN_MEMORY = frozenset(("input", "carried", "final", "row", "part"))  # read, never computed
-LONGEST_SEGMENT = 1000
+LONGEST_UNCUT = 1500  # nodes
+SEGMENT = 200
 
 
 def eliminate_dead(step: Step, scan: Scan) -> list[Node]:
@@ -193,10 +194,11 @@ def _origins(node: Node) -> Any:
 def split_segments(body: list[Node]) -> Iterator[list[Node]]:
     """Cut a loop's body into scheduled runs of instructions, with loops and batches on their own.
 
-    Each run becomes a function. That keeps LLVM's time linear in the size of the step, and the
-    stack small.
+    Each run becomes a function. LLVM's time grows as the square of a function's loads and stores,
+    so a long run is cut up.
     """
     for alone, group in itertools.groupby(body, lambda node: node.op in ("loop", "batch")):
         nodes = list(group)
-        nodes, size = (nodes, 1) if alone else (schedule(nodes), LONGEST_SEGMENT)
+        size = 1 if alone else len(nodes) if len(nodes) <= LONGEST_UNCUT else SEGMENT
+        nodes = nodes if alone else schedule(nodes)
         yield from (nodes[start : start + size] for start in range(0, len(nodes), size))

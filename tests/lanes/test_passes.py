@@ -207,7 +207,8 @@ def test_long_steps_are_split_without_changing_results(monkeypatch):
 
     xs = np.random.default_rng(0).normal(size=(100, 6))
     whole = run(xs)
-    monkeypatch.setattr(passes, "LONGEST_SEGMENT", 3)
+    monkeypatch.setattr(passes, "LONGEST_UNCUT", 0)
+    monkeypatch.setattr(passes, "SEGMENT", 3)
     np.testing.assert_array_equal(run(xs), whole)
     monkeypatch.setattr(launch, "BRIEF", 100)
     np.testing.assert_array_equal(run(xs), whole)
