@@ -45,6 +45,7 @@ class Experiment:
     backend: lanes.Backend
     truth_source: chunks.TruthSource
     entry_sources: dict[str, chunks.EntrySource]
+    nudge: float = 0.0  # a relative change of every measurement, to see what rounding can do
 
     def stream(self, tallies: dict[str, Tally], done: int) -> Iterator[int]:
         """Adds the runs from `done` on to the tallies. Yields how many each chunk added."""
@@ -67,6 +68,8 @@ class Experiment:
         runs, wanted = np.minimum(indices, self.runs - 1).astype(np.uint32), indices < self.runs
         where = self.devices, self.backend
         truths = chunks.simulate_chunk(self.truth_source, self.seed, runs, *where)
+        if self.nudge:
+            truths = truths._replace(measurements=truths.measurements * (1 + self.nudge))
         return [
             chunks.reduce_chunk(source, self.scoring, self.seed, runs, wanted, truths, *where)
             for source in self.entry_sources.values()

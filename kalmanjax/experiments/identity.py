@@ -2,7 +2,7 @@
 
 Settings must always agree. Under the same software, so must a digest of everything that the
 experiment computes. That digest changes with any release, so under other software the first runs
-are repeated instead, and must give the results that were saved.
+are repeated instead, and must give the results that were saved, as far as rounding allows.
 """
 
 import functools
@@ -23,7 +23,7 @@ from kalmanjax.experiments import chunks
 from kalmanjax.experiments.checkpoints import Record
 from kalmanjax.experiments.experiment import Experiment
 from kalmanjax.experiments.scenario import draw
-from kalmanjax.experiments.tally import WITNESSES, Tally
+from kalmanjax.experiments.witnesses import first_to_disagree
 from kalmanjax.inference.recordings import working_dtype
 
 
@@ -47,7 +47,7 @@ def mismatch(experiment: Experiment, record: Record) -> str | None:
             if saved["digests"].get(part) != digest:
                 return f"a number or a function differs in {part}"
         return None
-    if (method := _first_to_disagree(experiment, record)) is not None:
+    if (method := first_to_disagree(experiment, record)) is not None:
         return (
             f"the first runs of {method!r} give other results. A number or a function differs, or "
             f"else the software does: it was written by {saved['software']}"
@@ -74,20 +74,6 @@ def _software() -> str:
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     code = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
     return f"kalmanjax with source {code[:12]}, JAX {jax.__version__}, {jax.default_backend()}"
-
-
-def _first_to_disagree(experiment: Experiment, record: Record) -> str | None:
-    count, repeated = min(record.done, WITNESSES), 0
-    tallies: dict[str, Tally] = {name: {} for name in experiment.entries}
-    for added in experiment.stream(tallies, 0):
-        if (repeated := repeated + added) >= count:
-            break
-    tolerance = 1e-7 if working_dtype(experiment.scenario.model) == np.float64 else 1e-3
-    for name, tally in tallies.items():
-        now, then = tally["first runs"][:count], record.tallies[name]["first runs"][:count]
-        if now.shape != then.shape or not np.allclose(now, then, tolerance, 0, equal_nan=True):
-            return name
-    return None
 
 
 def _digests(experiment: Experiment) -> dict[str, str]:

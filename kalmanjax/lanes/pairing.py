@@ -29,7 +29,9 @@ COSTS = {  # in instructions
 }
 CHOICES = ("select", "lt", "le", "eq", "and", "or", "not")
 SAMPLE = 200  # pairs of a tree, by which its seed is judged
-EFFORT = 1_000_000  # a step's nodes times the sample, which shrinks in a large step to compile sooner
+EFFORT = (
+    1_000_000  # a step's nodes times the sample, which shrinks in a large step to compile sooner
+)
 WIDE_MARGIN = 5  # instructions that a tree of four lanes must save, since its shuffles are slower
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import kalmanjax as kj
-from kalmanjax.experiments import checkpoints, chunks
+from kalmanjax.experiments import checkpoints, chunks, identity
 from tests.experiments.cases import assert_same, walk
 from tests.problems import level
 
@@ -138,3 +138,39 @@ def test_a_version_1_file_from_other_software_resumes(path):
         version_1_experiment(sensor=1.001, checkpoint=path)
     assert path.read_bytes() == VERSION_1.read_bytes()
     assert_same(version_1_experiment(checkpoint=path), version_1_experiment())
+
+
+def chaotic_experiment(logistic, sensor=1.0, **options):
+    """A filter that barely heeds its sensor follows its own orbit, which doubles any error."""
+
+    def truth(key):
+        return kj.Trajectory(jnp.zeros(80), jax.random.uniform(key, (80,)))
+
+    def transition(x, u):
+        return jnp.clip(logistic(x), 0.001, 0.999)
+
+    chaotic = kj.Model(
+        kj.Gaussian(0.3, 1.0), lambda x, u: jax.lax.stop_gradient(transition(x, u)), 1e-3, 1.0, 1.0
+    )
+    methods = {"chaotic": (chaotic, kj.ekf()), "steady": (level(sensor=sensor), kj.ekf())}
+    scenario = kj.Scenario(level(), 80, truth)
+    return kj.monte_carlo(scenario, methods, runs=32, key=jax.random.key(2), **options)
+
+
+def test_other_rounding_resumes_a_chaotic_method_and_still_checks_the_others(path, monkeypatch):
+    def factored(x):
+        return 3.99 * x * (1 - x)
+
+    def expanded(x):
+        return 3.99 * x - 3.99 * x * x
+
+    with monkeypatch.context() as patch:
+        patch.setattr(identity, "_software", lambda: "an earlier release")
+        saved = chaotic_experiment(factored, checkpoint=path)
+    assert not np.allclose(chaotic_experiment(expanded)["chaotic"].armse, saved["chaotic"].armse)
+
+    with pytest.warns(RuntimeWarning, match=r"first runs of \['chaotic'\]") as caught:
+        assert_same(chaotic_experiment(expanded, checkpoint=path), saved, rtol=0)
+    assert caught[0].filename == __file__
+    with pytest.raises(kj.CheckpointError, match="first runs of 'steady'"):
+        chaotic_experiment(expanded, sensor=1.001, checkpoint=path)
