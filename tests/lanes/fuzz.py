@@ -1,6 +1,6 @@
 """Compare the native scan with `lax.scan` on generated programs.
 
-Usage: python -m tests.lanes.fuzz [--programs N] [--seed S] [--models M]
+Usage: python -m tests.lanes.fuzz [--programs N] [--seed S] [--models M] [--long-run]
 """
 
 import argparse
@@ -20,6 +20,7 @@ from kalmanjax.lanes import runtime
 from tests.lanes.operations import EXACT, OPERATIONS
 
 BATCHES = [(), (1,), (2,), (5,), (9,), (19,), (67,), (3, 2), (2, 3, 3)]
+LONG_RUN = {"batch": (), "steps": 400}  # only such a run has its own scalars put into vectors
 NOT_DIFFERENTIABLE = {"scatter multiply", "cumlogsumexp", "gamma"}  # or very slow to compile
 
 
@@ -69,7 +70,7 @@ def program(seed, names, reverse, backend, parameters, init, xs):
     return lanes.scan(step, init, xs, reverse=reverse, backend=backend)
 
 
-def check(seed, names=None, batch=None, dtype=None, gradient=None):
+def check(seed, names=None, batch=None, dtype=None, gradient=None, steps=None):
     """Run one program on both back ends. What is not given is drawn from the seed."""
     rng = np.random.default_rng(seed)
     gradient = rng.random() < 0.2 if gradient is None else gradient
@@ -78,7 +79,8 @@ def check(seed, names=None, batch=None, dtype=None, gradient=None):
         names = list(map(str, rng.choice(known, rng.integers(1, 5 if gradient else 10), False)))
     batch = BATCHES[rng.integers(len(BATCHES))] if batch is None else batch
     dtype = np.dtype(dtype or rng.choice(["float32", "float64"]))
-    steps, reverse = int(rng.choice([1, 2, 7, 70])), bool(rng.integers(2))
+    drawn, reverse = int(rng.choice([1, 2, 7, 70])), bool(rng.integers(2))
+    steps = steps or drawn
     mapped = rng.random((5, len(batch))) < 0.6
     mapped[3] = True
 
@@ -158,6 +160,7 @@ def main():
     parser.add_argument("--programs", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0, help="of the first program")
     parser.add_argument("--models", type=int, default=1000, help="for the check of memory")
+    parser.add_argument("--long-run", action="store_true", help="one long run of each program")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if arguments.models:
@@ -165,7 +168,7 @@ def main():
     failed = []
     for seed in range(arguments.seed, arguments.seed + arguments.programs):
         try:
-            check(seed)
+            check(seed, **(LONG_RUN if arguments.long_run else {}))
         except Exception:
             traceback.print_exc(limit=-2)
             failed.append(seed)

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 from kalmanjax import hints, lanes
-from kalmanjax.lanes import launch, machine, pairing, passes, schedule
+from kalmanjax.lanes import inlining, launch, machine, pairing, passes, registers, schedule
 from kalmanjax.lanes.flatten import flatten
 from kalmanjax.lanes.graph import Graph
 from kalmanjax.lanes.program import scan_p
@@ -109,6 +109,34 @@ def test_a_guard_goes_only_if_nothing_else_sees_it(root_is_read, selects):
     assert operations(passes.drop_guards(live(step)))["select"] == selects
 
 
+def test_a_guarded_root_needs_no_choice():
+    def step(_, x):
+        return None, jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+    assert operations(passes.drop_guards(live(step))) == {"sqrt": 3}
+    found = lanes.scan(step, None, np.array([0.0, 4.0, -1.0, np.inf]), backend="native")[1]
+    np.testing.assert_array_equal(found, [0, 2, np.nan, np.inf])
+
+
+@pytest.mark.parametrize("promised", [False, True])
+def test_a_finite_number_over_its_guarded_self_needs_no_division(promised):
+    def step(_, x):
+        x = hints.assume_finite(x) if promised else x
+        return None, x / jnp.where(x == 0, 1, x)
+
+    assert operations(live(step))["div"] == (0 if promised else 3)
+    found = lanes.scan(step, None, np.array([0.0, 3.0, -49.0]), backend="native")[1]
+    np.testing.assert_array_equal(found, [0, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("other", "fused"), [(0, {"fmuladd": 2}), (1, {"mul": 1, "add": 1, "sub": 1})]
+)
+def test_a_product_is_fused_into_both_mirrored_points(other, fused):
+    nodes = live(lambda _, x: (None, (x[0] + 3 * x[2], x[other] - 3 * x[2])))
+    assert operations(passes.fuse_multiply_add(nodes)) == fused
+
+
 def test_only_an_unshared_product_is_fused():
     nodes = live(lambda _, x: (None, (x[0] * x[1] - x[2], x[0] * x[0] - x[0] * x[0])))
     assert operations(passes.fuse_multiply_add(nodes)) == {"fmuladd": 1, "mul": 1, "sub": 1}
@@ -148,16 +176,31 @@ def test_a_long_sum_is_two_chains():
     assert len(earliest) == 11 and max(earliest.values()) == 5 * schedule.LATENCY["add"]
 
 
-def paired_operations(step):
-    scan = program(lambda xs: lanes.scan(step, None, xs), np.ones((100, 4)))
+def test_the_value_needed_last_leaves_the_registers():
+    graph = Graph()
+    x = graph.leaf("input", FLOAT, 0)
+    late, soon, now = x + 1, abs(x), x * x
+    first = soon + now
+    nodes = [late, soon, now, first, first * late]
+    assert registers.evictions(nodes, registers.SPARE + 3) == {}
+    assert registers.evictions(nodes, registers.SPARE + 2) == {soon: [late]}
+
+
+def paired_operations(step, vector_bytes=16, size=4):
+    scan = program(lambda xs: lanes.scan(step, None, xs), np.ones((100, size)))
     flat = flatten(scan, 10_000)
-    nodes = pairing.pair_scalars(passes.eliminate_dead(flat, scan), flat.time, 8, 16)
+    nodes = pairing.pair_scalars(passes.eliminate_dead(flat, scan), flat.time, 8, vector_bytes)
     return Counter((node.op, node.lanes) for node in nodes if node.op in pairing.COSTS)
 
 
 def test_a_single_run_does_two_like_operations_at_once():
     found = paired_operations(lambda _, x: (None, jnp.sqrt(x * x + 1)))
     assert found == {("mul", 2): 2, ("add", 2): 2, ("sqrt", 2): 2}
+
+
+def test_pairs_pair_again_where_the_vectors_are_wide_enough():
+    found = paired_operations(lambda _, x: (None, 1 / jnp.sqrt(jnp.sqrt(x * x + 1))), 32)
+    assert found == {("mul", 4): 1, ("add", 4): 1, ("sqrt", 4): 2, ("div", 4): 1}
 
 
 def test_no_pair_lengthens_the_longest_chain():
@@ -182,6 +225,43 @@ def test_a_single_run_has_the_bits_of_the_same_run_in_a_batch(dtype):
     xs[0, -2, 3] = np.nan
     for alone, batched in zip(run(xs[0]), jax.vmap(run)(xs), strict=True):
         np.testing.assert_array_equal(alone, batched[0])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    ("size", "module", "name", "value"),
+    [
+        (1, passes, "SEGMENT", 200),
+        (11, passes, "SEGMENT", 200),
+        (11, inlining, "LONGEST_INLINED", 0),
+        (6, machine.Target, "registers", registers.SPARE + 1),
+        (6, passes, "LONGEST_UNCUT", 0),
+    ],
+)
+def test_a_single_run_s_routines_give_the_bits_of_a_batch(
+    monkeypatch, dtype, size, module, name, value
+):
+    def step(c, x):
+        waves = jnp.sin(x) * c + jnp.cos(x) / jnp.sqrt(1 + c * c)
+        angles = jnp.arctan2(waves, c[::-1]) + jnp.arctan2(x, 2.0) + jnp.fmod(x, 0.3)
+        return jnp.tanh(angles + jnp.exp(-(waves**2))), (jnp.sin(x), jnp.cos(x), angles)
+
+    def run(xs):
+        return lanes.scan(step, xs[0], xs, backend="native")[1]
+
+    # Rows of small angles, which take the shortcut, and rows with some large or huge ones.
+    rng = np.random.default_rng(0)
+    xs = rng.uniform(-0.7, 0.7, (2, 120, size))
+    xs[:, 40:] *= rng.choice([1, 1, 1, 9, 1e17], xs[:, 40:].shape)
+    xs = xs.astype(dtype)
+    batched = jax.vmap(run)(xs)
+    monkeypatch.setattr(passes, "SEGMENT", 7)
+    monkeypatch.setattr(module, name, value)
+    alone = run(xs[0])
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b[0]), alone, batched)
+    exact = xs[0].astype(float)
+    tolerance = 2 * np.finfo(dtype).eps
+    np.testing.assert_allclose(alone[:2], [np.sin(exact), np.cos(exact)], atol=tolerance, rtol=0)
 
 
 @pytest.mark.parametrize("steps", [1, 2, 256, 257, 258])
