@@ -20,6 +20,12 @@ def test_every_operation(group):
     fuzz.check(group, list(OPERATIONS)[group::GROUPS], batch, dtype, gradient=False)
 
 
+@pytest.mark.parametrize("group", range(GROUPS))
+def test_every_operation_in_a_long_run(group):
+    dtype, names = ("float64", "float32")[group % 2], list(OPERATIONS)[group::GROUPS]
+    fuzz.check(group, names, dtype=dtype, gradient=False, **fuzz.LONG_RUN)
+
+
 def test_gradient_through_indexing_and_control_flow():
     names = ["gather", "scatter add", "cond", "inner scan", "doubled_gradient", "atan2", "relu"]
     fuzz.check(3, names, (5,), "float64", gradient=True)

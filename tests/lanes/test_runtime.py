@@ -181,6 +181,13 @@ def test_cross_compiling(monkeypatch, target, instruction):
     module = llvm.parse_assembly(sources[0])
     module.verify()
     assert re.search(instruction, target.machine().emit_assembly(module))
+
+    def alone(xs):
+        return lanes.scan(lambda c, x: (jnp.sin(c * x) / jnp.arctan2(c, x), None), xs[0], xs)
+
+    jax.jit(alone).lower(np.ones((100, 7)))
+    llvm.parse_assembly(sources[1]).verify()
+    assert target.compile(sources[1])
     assert target.compile(runtime.source(), inline=True)
 
 

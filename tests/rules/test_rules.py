@@ -40,6 +40,21 @@ def test_integrates_every_monomial_up_to_its_degree(name):
                 assert weights @ np.prod(points**powers, axis=1) == pytest.approx(exact, abs=1e-11)
 
 
+@pytest.mark.parametrize("size", [1, 2, 3, 6, 7, 13])
+def test_cubature_s_residual_is_the_scatter_of_its_pairs_in_one_column_fewer(size):
+    mixing = np.random.default_rng(size).normal(size=(3, size))
+
+    def function(x, xp=jnp):
+        return xp.expm1(mixing @ x / size)
+
+    belief = kj.Belief(np.zeros(size), np.eye(size))
+    value, _, residual = kj.Cubature().linearise(function, belief, None)
+    middles = np.array([function(z, np) + function(-z, np) for z in size**0.5 * np.eye(size)]) / 2
+    assert residual.columns.shape == (3, size - 1)
+    np.testing.assert_allclose(value, middles.mean(0), atol=1e-14)
+    np.testing.assert_allclose(residual.cov, np.cov(middles.T, bias=True), atol=1e-14)
+
+
 @pytest.mark.parametrize("name", RULES)
 def test_linearisation_equals_weighted_sums_and_reproduces_the_covariance(name):
     rule, size = RULES[name][0], 5
