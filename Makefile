@@ -24,6 +24,7 @@ bench: $(VENV)/.installed-dev
 
 fuzz: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.lanes.fuzz
+	$(BIN)/python -m tests.lanes.fuzz --programs 100 --models 0 --long-run
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
