@@ -101,6 +101,8 @@ def test_the_stack_stays_small_however_much_is_alive(monkeypatch, registers):
         return squares / jnp.sum(squares), None
 
     sources, size = [], 3000
+    runtime.runtime()
+    monkeypatch.setenv("KALMANJAX_CPU", "x86-64")  # with more registers, LLVM may need no frame
     monkeypatch.setattr(machine.Target, "registers", registers)
     monkeypatch.setattr(
         runtime.Runtime, "lease", lambda _, text, optimise: sources.append(text) or runtime.Lease(0)
