@@ -49,7 +49,7 @@ def prepare(scan: Scan) -> Launch:
     registers = machine.target().registers if optimise and fits else 0
     if width == 1:
         vector_bytes = min(vector_bytes, SINGLE_RUN_BYTES)
-        if optimise:
+        if registers:
             nodes = pairing.pair_scalars(nodes, step.time, float_bytes, vector_bytes)
     kernel = write_kernel(step, scan, nodes, Layout(width, float_bytes), vector_bytes, registers)
     return _plan(scan, kernel, handler.lease(kernel.source, optimise), len(nodes))

@@ -33,6 +33,8 @@ EFFORT = (
     1_000_000  # a step's nodes times the sample, which shrinks in a large step to compile sooner
 )
 WIDE_MARGIN = 5  # instructions that a tree of four lanes must save, since its shuffles are slower
+URGENT_SLACK = 10  # cycles by which a node can be late and still count as on the longest chain
+URGENT_WEIGHT = 3  # a shuffle there delays the whole step; elsewhere it only takes a slot
 
 
 def pair_scalars(nodes: list[Node], time: Loop, float_bytes: int, vector_bytes: int) -> list[Node]:
@@ -143,14 +145,19 @@ class _Search:
 
     def saving(self, tree: list[Pair]) -> float:
         saved = sum(COSTS[a.op] for a, _ in tree) - sum(
-            _gathering_cost(a, b)
+            _gathering_cost(a, b) * max(self.urgency(a), self.urgency(b))
             for a, b in {operand for pair in tree for operand in _operands(pair)}
             if self.pair_of.get(a) != (a, b) and (a in self.repeated or b in self.repeated)
         )
         if self.lanes == 1:
             return saved
-        extracted = sum(any(x not in self.pair_of for x in self.readers[b]) for _, b in tree)
-        return saved - extracted - WIDE_MARGIN
+        extracted = (b for _, b in tree if any(x not in self.pair_of for x in self.readers[b]))
+        return saved - sum(map(self.urgency, extracted)) - WIDE_MARGIN
+
+    def urgency(self, node: Node) -> int:
+        """What a shuffle of this node's result costs, in instructions."""
+        is_urgent = node in self.latest and self.latest[node] - self.earliest[node] < URGENT_SLACK
+        return URGENT_WEIGHT if is_urgent else 1
 
 
 def _gathering_cost(a: Node, b: Node) -> float:
