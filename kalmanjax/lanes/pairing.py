@@ -14,6 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from kalmanjax.lanes.graph import BOOL, Loop, Node
+from kalmanjax.lanes.passes import LONGEST_UNCUT
 from kalmanjax.lanes.schedule import start_times
 from kalmanjax.lanes.shuffles import gather, take_from, vector_like
 
@@ -156,8 +157,10 @@ class _Search:
 
     def urgency(self, node: Node) -> int:
         """What a shuffle of this node's result costs, in instructions."""
-        is_urgent = node in self.latest and self.latest[node] - self.earliest[node] < URGENT_SLACK
-        return URGENT_WEIGHT if is_urgent else 1
+        # The time of a long step is that of fetching its code, so there every pair counts.
+        if len(self.repeated) > LONGEST_UNCUT or node not in self.repeated:
+            return 1
+        return URGENT_WEIGHT if self.latest[node] - self.earliest[node] < URGENT_SLACK else 1
 
 
 def _gathering_cost(a: Node, b: Node) -> float:
